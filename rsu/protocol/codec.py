@@ -1,0 +1,112 @@
+"""Messages to bytes and back, in msgpack or JSON."""
+
+from typing import Generic, Literal, TypeVar
+
+import msgspec
+
+from rsu.protocol.messages import MAX_SEQ, VERSION, Allocation, Report, Status
+
+Encoding = Literal["msgpack", "json"]
+
+# Checked before decoding, since a decoded payload can be 70 times its size.
+MAX_PAYLOAD_BYTES = 4096
+
+_BOM = b"\xef\xbb\xbf"
+_WHOLE_FIELDS = ("seq", "v", "decide_at", "start", "end", "now")
+_UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, TypeError, OverflowError)
+_ENCODERS = {"msgpack": msgspec.msgpack.Encoder().encode, "json": msgspec.json.Encoder().encode}
+
+_T = TypeVar("_T")
+
+
+class PayloadError(ValueError):
+    """The peer's mistake. `reason` is a stable code, and `seq` is set if it could be read."""
+
+    def __init__(self, reason: str, detail: str, seq: int | None = None) -> None:
+        super().__init__(detail)
+        self.reason = reason
+        self.detail = detail
+        self.seq = seq
+
+
+def encoding_of(payload: bytes) -> Encoding:
+    """No msgpack map starts with an ASCII byte, so whatever does is taken for JSON."""
+    return "json" if not payload or payload[0] < 0x80 or payload.startswith(_BOM) else "msgpack"
+
+
+def encode(message: Report | Allocation | Status, encoding: Encoding = "msgpack") -> bytes:
+    return _ENCODERS[encoding](message)
+
+
+class _Decoder(Generic[_T]):
+    def __init__(self, kind: type[_T]) -> None:
+        self._kind = kind
+        self._json = msgspec.json.Decoder(kind)
+        self._msgpack = msgspec.msgpack.Decoder(kind)
+
+    def __call__(self, payload: bytes) -> _T:
+        if not payload:
+            raise PayloadError("empty", "the payload is empty")
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            raise PayloadError(
+                "too_large",
+                f"the payload has {len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}",
+            )
+        try:
+            if encoding_of(payload) == "json":
+                return self._json.decode(payload)
+            return self._msgpack.decode(payload)
+        except _UNREADABLE:
+            return self._decode_slowly(payload)
+
+    def _decode_slowly(self, payload: bytes) -> _T:
+        """Accept whole numbers sent as floats, or else find the `seq` that a rejection needs."""
+        fields = _fields_of(payload)
+        for name in _WHOLE_FIELDS:
+            value = fields.get(name)
+            if isinstance(value, float) and value.is_integer():
+                fields[name] = int(value)
+        try:
+            return msgspec.convert(fields, self._kind)
+        except _UNREADABLE as error:
+            seq = fields.get("seq")
+            readable = seq if type(seq) is int and 0 <= seq <= MAX_SEQ else None
+            cause = str(error).replace("`$.", "`")
+            if len(cause) > 200:
+                cause = f"{cause[:100]}...{cause[-60:]}"
+            raise PayloadError("invalid", f"a field is wrong: {cause}", readable) from None
+
+
+def _fields_of(payload: bytes) -> dict[str, object]:
+    encoding = encoding_of(payload)
+    try:
+        if encoding == "json":
+            value = msgspec.json.decode(payload.removeprefix(_BOM))
+        else:
+            value = msgspec.msgpack.decode(payload)
+    except RecursionError:
+        raise PayloadError("unreadable", "the payload is nested too deeply") from None
+    except _UNREADABLE as error:
+        raise PayloadError("unreadable", f"the payload is not {encoding}: {error}") from None
+    if not isinstance(value, dict):
+        raise PayloadError("unreadable", "the payload must be one msgpack map or one JSON object")
+    return {
+        name: item for name, item in value.items() if isinstance(name, str) and item is not None
+    }
+
+
+_report = _Decoder(Report)
+decode_allocation = _Decoder(Allocation)
+decode_status = _Decoder(Status)
+
+
+def decode_report(payload: bytes) -> Report:
+    """Read a vehicle's message, or raise PayloadError."""
+    report = _report(payload)
+    if report.v != VERSION:
+        raise PayloadError(
+            "unsupported_version", f"`v` must be {VERSION}, the version spoken here", report.seq
+        )
+    if report.type == "report" and report.desired is None:
+        raise PayloadError("invalid", "a report needs `desired`", report.seq)
+    return report

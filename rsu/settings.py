@@ -1,0 +1,45 @@
+"""Everything that, with its timed inputs, decides what a unit does."""
+
+from msgspec import Struct
+
+from rsu.errors import InputError
+from rsu.layout import SINGLE, Layout
+
+_RANGES = {
+    "tick_ms": (1, 60_000),
+    "crossing_ms": (2, 600_000),
+    "window_ms": (0, 3_600_000),
+    "lead_ms": (0, 600_000),
+    "horizon_ms": (1, 86_400_000),
+    "max_vehicles": (1, 1_000_000),
+    "seed": (0, 2**63 - 1),
+}
+
+
+class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """`policy` is a name. `max_vehicles` bounds the vehicles remembered at one intersection."""
+
+    policy: str = "mechanism"
+    layout: Layout = SINGLE
+    tick_ms: int = 100
+    crossing_ms: int = 2000
+    window_ms: int = 5000
+    lead_ms: int = 500
+    horizon_ms: int = 120_000
+    max_vehicles: int = 10_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if type(value) is not int or not low <= value <= high:
+                raise InputError(f"{name} must be a whole number from {low} to {high}, not {value}")
+        if self.crossing_ms % (2 * self.tick_ms):
+            raise InputError(
+                f"crossing_ms ({self.crossing_ms}) must be an even number of ticks: "
+                f"a multiple of {2 * self.tick_ms} when tick_ms is {self.tick_ms}"
+            )
+        if self.horizon_ms <= self.lead_ms:
+            raise InputError(
+                f"horizon_ms ({self.horizon_ms}) must be longer than lead_ms ({self.lead_ms})"
+            )
