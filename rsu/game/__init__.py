@@ -1,0 +1,1 @@
+"""The paper: its game of two vehicles, as pure functions on ticks."""

@@ -1,0 +1,110 @@
+"""A round: the reports that are judged together, and what a policy makes of them."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rsu.scheduling.separation import Body
+from rsu.scheduling.table import Table
+
+# A round closes at once when this many wait, so that its work has a bound.
+MAX_ROUND = 64
+
+
+class Request(NamedTuple):
+    """One report in ticks, with `earliest <= desired`.
+
+    `lot` is the vehicle's coin: a random number of which only the order counts. A policy has no
+    other randomness, so its expected result is its mean over the orders of the lots.
+    """
+
+    earliest: int
+    desired: int
+    body: Body
+    lot: int = 0
+
+
+class Round(NamedTuple):
+    """`requests` are in order of first arrival, which is also their order within each lane.
+
+    `granted` holds the slots to keep clear of. It is the policy's own draft, to add to freely.
+    """
+
+    requests: Sequence[Request]
+    granted: Table
+
+
+class Plan(NamedTuple):
+    """A start for each request, and, if the policy charges, a payment in ticks squared."""
+
+    starts: Sequence[int]
+    payments: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A named, pure function from a round to a plan.
+
+    With `grants_all`, a deadline grants every waiting report, so that reported times cannot pick
+    a round's members. Without it, only the due ones and those that they conflict with.
+    """
+
+    name: str
+    plan: Callable[[Round], Plan]
+    grants_all: bool = False
+
+
+def draw_lot(seed: int, intersection: str, arrival: int) -> int:
+    """The coin of an intersection's n-th vehicle. Neither its name nor its report has a say."""
+    text = f"{arrival}/{intersection}".encode()
+    return int.from_bytes(hashlib.blake2b(text, key=seed.to_bytes(8), digest_size=8).digest())
+
+
+def fault_in(plan: Plan, requests: Sequence[Request], granted: Table) -> str | None:
+    """Why a plan must not be granted, or None if it is safe."""
+    if len(plan.starts) != len(requests):
+        return f"it has {len(plan.starts)} starts for {len(requests)} requests"
+    if plan.payments is not None and (
+        len(plan.payments) != len(requests) or not all(abs(p) < 1e18 for p in plan.payments)
+    ):
+        return "it needs one finite payment for each request, or none"
+    draft = granted.draft() if len(requests) > 1 else granted
+    for index, (request, start) in enumerate(zip(requests, plan.starts, strict=True)):
+        if type(start) is not int or start - request.desired > 2**32:
+            return f"the start of request {index} is {start!r}, not a tick within reach"
+        if start < request.earliest:
+            return f"request {index} starts before its earliest"
+        if start < draft.lane_floor(request.body):
+            return f"request {index} does not stay behind the vehicle ahead in its lane"
+        if draft.first_free(request.body, start) != start:
+            return f"request {index} starts too close to another slot"
+        if draft is not granted:
+            draft.add(request.body, start)
+    return None
+
+
+def bound_up_with(round_: Round, starts: Sequence[int], seeds: Iterable[int]) -> list[int]:
+    """The `seeds` and every request that conflicts with one of the result or leads its lane."""
+    requests, separation = round_.requests, round_.granted.separation
+
+    def binds(a: int, b: int) -> bool:
+        first, second = requests[a], requests[b]
+        after = separation.ticks(first.body, second.body)
+        if not after:
+            return False
+        lane = separation.lanes[first.body.movement]
+        if b < a and lane is not None and lane == separation.lanes[second.body.movement]:
+            return True
+        before = separation.ticks(second.body, first.body)
+        # One stands where the other wanted to be, or on its way from there to its slot.
+        low_a, high_a = sorted((first.desired, starts[a]))
+        low_b, high_b = sorted((second.desired, starts[b]))
+        return low_b < high_a + after and low_a < high_b + before
+
+    members = list(seeds)
+    others = [index for index in range(len(requests)) if index not in members]
+    for member in members:
+        members += [index for index in others if binds(member, index)]
+        others = [index for index in others if index not in members]
+    return sorted(members)
