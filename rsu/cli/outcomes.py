@@ -1,0 +1,76 @@
+"""How commands show what became of vehicles: the table of results, and the `--slots` file."""
+
+import csv
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from rsu.cli.output import print_table, say
+from rsu.results import Results, Score
+from rsu.text import spreadsheet_text
+from rsu.trips import Outcome
+
+slots_option = click.option(
+    "--slots",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write a CSV with a row for each granted vehicle.",
+)
+
+_COLUMNS = (
+    "vehicle,movement,earliest_ms,desired_ms,start_ms,end_ms,intersection,strategy,"
+    "reported_earliest_ms,reported_desired_ms,revisions,payment"
+)
+
+
+@contextmanager
+def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
+    """Yields a function to call with each outcome. An older file stays until the run has ended."""
+    if path is None:
+        yield lambda outcome: None
+        return
+    in_place = path.exists() and not path.is_file()
+    draft = path if in_place else path.with_name(f"{path.name}.part")
+    try:
+        with draft.open("w", newline="", encoding="utf-8") as file:
+            rows = csv.writer(file, lineterminator="\n")
+            rows.writerow(_COLUMNS.split(","))
+
+            def write(outcome: Outcome) -> None:
+                if outcome.start_ms is not None:
+                    rows.writerow(_row(outcome))
+
+            yield write
+        if not in_place:
+            draft.replace(path)
+    finally:
+        if not in_place:
+            draft.unlink(missing_ok=True)
+
+
+def _row(outcome: Outcome) -> list[object]:
+    cells = outcome._asdict() | outcome.trip._asdict() | {"strategy": outcome.strategy}
+    values = (cells[name] for name in _COLUMNS.split(","))
+    return [spreadsheet_text(value) if isinstance(value, str) else value for value in values]
+
+
+def print_scores(title: str, scores: Mapping[str, Score]) -> None:
+    """One row a score, under the first heading `title`."""
+    header = [title, "served", "rejected", "mean dev. s", "95th pct. s", "mean sq. s²", "payment"]
+    columns = 7 if any(score.mean_payment is not None for score in scores.values()) else 6
+    print_table(
+        header[:columns],
+        (
+            [name, *(getattr(score, field) for field in Score.__struct_fields__)][:columns]
+            for name, score in scores.items()
+        ),
+    )
+
+
+def print_results(results: Results) -> None:
+    groups = results.by_strategy if set(results.by_strategy) - {"honest"} else {}
+    print_scores("vehicles", {"all": results, **groups})
+    for reason, count in results.rejections.items():
+        say(f"No slot, {reason}: {count:,}")
+    say(f"Violations of the safety rules: {results.violations:,}")

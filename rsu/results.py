@@ -1,0 +1,94 @@
+"""Scores for a run, always on vehicles' true times."""
+
+from collections import Counter, defaultdict
+
+from msgspec import Struct
+
+from rsu.trips import Outcome
+
+
+class Score(Struct, frozen=True):
+    """Deviation is |start − desired| of the served vehicles, and None if there are none."""
+
+    served: int
+    rejected: int
+    mean_deviation_s: float | None
+    p95_deviation_s: float | None
+    mean_squared_deviation_s2: float | None
+    mean_payment: float | None
+
+
+class Results(Score, frozen=True):
+    """The score of all vehicles, and of each group. Whoever is not `honest` is `strategic`.
+
+    `rejected` counts every vehicle that ended with no slot, and `rejections` gives the reasons.
+    """
+
+    vehicles: int
+    violations: int
+    rejections: dict[str, int]
+    honest: Score
+    strategic: Score
+    by_strategy: dict[str, Score]
+
+
+class _Sum:
+    def __init__(self) -> None:
+        self.deviations_ms: Counter[int] = Counter()
+        self.rejected = 0
+        self.paid: float | None = None
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.start_ms is None:
+            self.rejected += 1
+            return
+        self.deviations_ms[abs(outcome.start_ms - outcome.trip.desired_ms)] += 1
+        if outcome.payment is not None:
+            self.paid = (self.paid or 0.0) + outcome.payment
+
+    def score(self) -> Score:
+        served = self.deviations_ms.total()
+        if not served:
+            return Score(0, self.rejected, None, None, None, None)
+        seen = 0
+        for p95_ms, count in sorted(self.deviations_ms.items()):  # noqa: B007
+            seen += count
+            if 100 * seen >= 95 * served:
+                break
+        return Score(
+            served,
+            self.rejected,
+            sum(ms * n for ms, n in self.deviations_ms.items()) / served / 1e3,
+            p95_ms / 1e3,
+            sum(ms * ms * n for ms, n in self.deviations_ms.items()) / served / 1e6,
+            None if self.paid is None else self.paid / served,
+        )
+
+
+class Tally:
+    """Sums outcomes as they come. It keeps a count for each deviation, and no outcome."""
+
+    def __init__(self) -> None:
+        self._all, self._strategic = _Sum(), _Sum()
+        self._by_strategy: defaultdict[str, _Sum] = defaultdict(_Sum)
+        self._rejections: Counter[str] = Counter()
+
+    def add(self, outcome: Outcome) -> None:
+        self._all.add(outcome)
+        self._by_strategy[outcome.strategy].add(outcome)
+        if outcome.strategy != "honest":
+            self._strategic.add(outcome)
+        if outcome.start_ms is None:
+            self._rejections[outcome.reason or "unanswered"] += 1
+
+    def results(self, violations: int) -> Results:
+        total = self._all.score()
+        return Results(
+            *(getattr(total, name) for name in Score.__struct_fields__),
+            vehicles=total.served + total.rejected,
+            violations=violations,
+            rejections=dict(self._rejections.most_common()),
+            honest=self._by_strategy.get("honest", _Sum()).score(),
+            strategic=self._strategic.score(),
+            by_strategy={name: sum_.score() for name, sum_ in sorted(self._by_strategy.items())},
+        )

@@ -1,0 +1,33 @@
+"""What a vehicle truly wants, and what came of it."""
+
+from typing import NamedTuple
+
+
+class Trip(NamedTuple):
+    """One vehicle's true times. With no `strategy`, its fleet picks one."""
+
+    vehicle: str
+    earliest_ms: int
+    desired_ms: int
+    movement: str | None = None
+    strategy: str | None = None
+    length_m: float | None = None
+    speed_mps: float | None = None
+
+
+class Outcome(NamedTuple):
+    """How a trip ended: with a slot at `start_ms`, or else with the `reason` why not.
+
+    The reported times are those of the vehicle's last report.
+    """
+
+    trip: Trip
+    strategy: str
+    reported_earliest_ms: int
+    reported_desired_ms: int
+    revisions: int = 0
+    start_ms: int | None = None
+    end_ms: int | None = None
+    payment: float | None = None
+    reason: str | None = None
+    intersection: str = ""

@@ -1,0 +1,40 @@
+"""What all the intersections of a unit share."""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+
+from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
+from rsu.scheduling.rounds import fault_in
+from rsu.settings import Settings
+from rsu.unit.record import Record
+
+Changes = dict[tuple[str, str], Record | None]
+"""By (intersection, vehicle): the record to store, or None to delete it."""
+
+
+class Context:
+    def __init__(self, settings: Settings, policy: Policy, *, journal: bool) -> None:
+        self.settings = settings
+        self.policy = policy
+        self.separation = Separation(settings.layout, settings.tick_ms, settings.crossing_ms)
+        self.layout_digest = settings.layout.digest()
+        self.basis = f"{self.layout_digest}/{settings.tick_ms}/{settings.crossing_ms}"
+        self.changes: Changes | None = {} if journal else None
+        self.counts: Counter[str] = Counter()
+        self.faults: deque[str] = deque(maxlen=16)
+        # A heap of (when to look again, intersection, vehicle), with one entry for each record.
+        self.expiries: list[tuple[int, str, str]] = []
+
+    def plan(self, requests: Sequence[Request], granted: Table) -> Plan:
+        """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""
+        self.counts["rounds"] += 1
+        try:
+            plan = self.policy.plan(Round(tuple(requests), granted.draft()))
+            fault = fault_in(plan, requests, granted)
+        except Exception as error:
+            fault = f"{type(error).__name__}: {error}"
+        if fault is None:
+            return plan
+        self.counts["policy_faults"] += 1
+        self.faults.append(f"the policy {self.policy.name!r} gave no safe plan: {fault}")
+        return POLICIES["serial"].plan(Round(requests, granted.draft()))

@@ -1,0 +1,215 @@
+"""The unit's front: bytes and times in, bytes out."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+import msgspec
+
+from rsu.errors import InputError
+from rsu.layout import BUILT_IN_LAYOUTS
+from rsu.protocol import (
+    Allocation,
+    Message,
+    PayloadError,
+    Report,
+    Status,
+    allocation_topic,
+    check_name,
+    decode_report,
+    encode,
+    encoding_of,
+    layout_topic,
+    parse_topic,
+    status_topic,
+)
+from rsu.protocol.messages import VERSION
+from rsu.scheduling import POLICIES, Policy
+from rsu.settings import Settings
+from rsu.unit.context import Changes, Context
+from rsu.unit.intersection import Intersection
+from rsu.unit.record import Record
+
+Tap = Callable[[int, Message | None, list[Message]], None]
+"""Told of each step: the unit's time, the message that came in if one did, and those sent."""
+
+
+class Unit:
+    """A roadside unit for some intersections.
+
+    Call `receive` with each message, and `advance` at `wake_at_ms`; send what they return. A call
+    to `advance` that returns nothing changes no later answer, so the steps that `taps` are told of
+    are enough to repeat a run. Time never runs backwards here: an earlier `now_ms` counts as the
+    latest one seen.
+
+    `policy` is needed only if `settings.policy` is not built in. `records` are those kept from
+    before a restart. With `journal`, `take_changes` gives what a store must write.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        intersections: Iterable[str],
+        *,
+        policy: Policy | None = None,
+        records: Iterable[Record] = (),
+        journal: bool = False,
+    ) -> None:
+        policy = policy or POLICIES.get(settings.policy)
+        if policy is None:
+            raise InputError(
+                f"the policy {settings.policy!r} is not built in; these are: {', '.join(POLICIES)}"
+            )
+        self.settings = msgspec.structs.replace(settings, policy=policy.name)
+        self.taps: list[Tap] = []
+        self._context = Context(self.settings, policy, journal=journal)
+        self._intersections = {
+            name: Intersection(check_name(name, "intersection"), self._context)
+            for name in intersections
+        }
+        self._now_ms = -(2**63)
+        # A heap of (when a round closes, intersection). `_due` says which entries still hold.
+        self._timers: list[tuple[int, str]] = []
+        self._due: dict[str, int] = {}
+        for record in records:
+            if (intersection := self._intersections.get(record.intersection)) is not None:
+                intersection.restore(record)
+                self._set_timer(intersection)
+
+    @property
+    def intersections(self) -> list[str]:
+        return list(self._intersections)
+
+    @property
+    def counts(self) -> Counter[str]:
+        """Running totals: received, ignored, repeats, rounds, pending, granted, released,
+        rejected.<reason> and policy_faults."""
+        return self._context.counts
+
+    @property
+    def wake_at_ms(self) -> int | None:
+        """When the next round closes, if any report waits."""
+        timers = self._timers
+        while timers and self._due.get(timers[0][1]) != timers[0][0]:
+            heapq.heappop(timers)
+        return timers[0][0] if timers else None
+
+    def receive(self, message: Message, now_ms: int) -> list[Message]:
+        """Close the rounds that are due, then answer one message. Nothing in it can raise."""
+        answers = self._pass_time(now_ms)
+        answers += self._answer(message)
+        return self._tell(message, answers)
+
+    def advance(self, now_ms: int) -> list[Message]:
+        """Close the rounds that are due, and forget the vehicles that have passed."""
+        answers = self._pass_time(now_ms)
+        return self._tell(None, answers) if answers else answers
+
+    def announce(self, now_ms: int, *, online: bool = True, layout: bool = False) -> list[Message]:
+        """Each intersection's status. With `layout`, first its layout, unless that is built in."""
+        settings, messages = self.settings, []
+        if layout and BUILT_IN_LAYOUTS.get(settings.layout.name) != settings.layout:
+            payload = msgspec.json.encode(settings.layout)
+            messages += [Message(layout_topic(name), payload, True) for name in self._intersections]
+        for name in self._intersections:
+            status = Status(
+                online=online,
+                now=now_ms,
+                v=VERSION,
+                intersection=name,
+                policy=settings.policy,
+                layout=settings.layout.name,
+                layout_digest=self._context.layout_digest,
+                tick_ms=settings.tick_ms,
+                crossing_ms=settings.crossing_ms,
+                window_ms=settings.window_ms,
+                lead_ms=settings.lead_ms,
+                horizon_ms=settings.horizon_ms,
+            )
+            messages.append(Message(status_topic(name), encode(status, "json"), retain=True))
+        for tap in self.taps:
+            tap(max(now_ms, self._now_ms), None, messages)
+        return messages
+
+    def records(self) -> list[Record]:
+        """All that the unit remembers of vehicles."""
+        return [
+            record for place in self._intersections.values() for record in place.records.values()
+        ]
+
+    def take_changes(self) -> Changes:
+        """The records changed since the last call. Store them before sending a held message."""
+        changes = self._context.changes
+        if not changes:
+            return {}
+        self._context.changes = {}
+        return changes
+
+    def take_faults(self) -> list[str]:
+        """The latest times that the policy failed and `serial` stood in, a sentence each."""
+        faults = list(self._context.faults)
+        self._context.faults.clear()
+        return faults
+
+    def _pass_time(self, now_ms: int) -> list[Message]:
+        now_ms = self._now_ms = max(now_ms, self._now_ms)
+        expiries = self._context.expiries
+        while expiries and expiries[0][0] <= now_ms:
+            _, name, vehicle = heapq.heappop(expiries)
+            self._intersections[name].forget(vehicle, now_ms)
+            self._set_timer(self._intersections[name])
+        answers = []
+        while (due_ms := self.wake_at_ms) is not None and due_ms <= now_ms:
+            intersection = self._intersections[self._timers[0][1]]
+            answers += intersection.close_round(now_ms)
+            self._set_timer(intersection)
+        return answers
+
+    def _answer(self, message: Message) -> list[Message]:
+        topic = parse_topic(message.topic)
+        intersection = self._intersections.get(topic.intersection) if topic else None
+        if topic is None or intersection is None or topic.kind != "report" or message.retain:
+            self.counts["ignored"] += 1
+            return []
+        self.counts["received"] += 1
+        encoding = encoding_of(message.payload)
+        report: Report | PayloadError
+        try:
+            check_name(topic.vehicle, "vehicle's name")
+            report = decode_report(message.payload)
+        except InputError as error:
+            report = PayloadError("bad_name", str(error))
+        except PayloadError as error:
+            report = error
+        if report.seq is not None:
+            answers = intersection.receive(
+                topic.vehicle, report.seq, report, encoding, self._now_ms
+            )
+            self._set_timer(intersection)
+            return answers
+        assert isinstance(report, PayloadError)
+        self.counts[f"rejected.{report.reason}"] += 1
+        reply_to = allocation_topic(intersection.name, topic.vehicle)
+        if len(reply_to.encode(errors="replace")) > 65_535:  # MQTT has no longer topic.
+            return []
+        rejection = Allocation(
+            VERSION,
+            intersection.name,
+            topic.vehicle[:128].encode(errors="replace").decode(),
+            "rejected",
+            reason=report.reason,
+            detail=report.detail,
+        )
+        return [Message(reply_to, encode(rejection, encoding))]
+
+    def _set_timer(self, intersection: Intersection) -> None:
+        if not intersection.waiting:
+            self._due.pop(intersection.name, None)
+        elif (due_ms := min(intersection.waiting.values())) != self._due.get(intersection.name):
+            self._due[intersection.name] = due_ms
+            heapq.heappush(self._timers, (due_ms, intersection.name))
+
+    def _tell(self, message: Message | None, answers: list[Message]) -> list[Message]:
+        for tap in self.taps:
+            tap(self._now_ms, message, answers)
+        return answers

@@ -1,0 +1,1 @@
+"""Vehicles: a client library, strategies, and fleets that run live or in virtual time."""
