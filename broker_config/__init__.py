@@ -1,0 +1,1 @@
+"""Broker configurations, shipped as data files."""

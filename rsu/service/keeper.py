@@ -1,0 +1,51 @@
+"""A script that runs a broker for just as long as its own standard input stays open.
+
+    python keeper.py SCRATCH_FOLDER COMMAND...
+
+The input is a pipe from the parent, which closes however the parent ends. The kernel's own
+parent-death signal would not do: it is for Linux alone, and Mosquitto loses it on giving up root.
+"""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+
+_PATIENCE_S = 5
+
+
+def main() -> None:
+    scratch, *command = sys.argv[1:]
+    over = threading.Event()
+
+    def watch_parent() -> None:
+        os.read(0, 1)
+        over.set()
+
+    def watch_broker() -> None:
+        broker.wait()
+        over.set()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: over.set())
+    try:
+        broker = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+        if hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, lambda *_: broker.send_signal(signal.SIGHUP))
+        for watch in (watch_parent, watch_broker):
+            threading.Thread(target=watch, daemon=True).start()
+        over.wait()
+        broker.terminate()
+        try:
+            broker.wait(_PATIENCE_S)
+        except subprocess.TimeoutExpired:
+            broker.kill()
+            broker.wait()
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    main()
