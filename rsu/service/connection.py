@@ -135,7 +135,7 @@ class Connection(aiomqtt.Client):
             words in text for words in ("closed the", "reset by", "EOF", "SSL", "not currently")
         ):
             hint = (
-                "does it speak TLS on that port, and does it want a client certificate (--certfile)?"
+                "does it speak TLS there, and does it want a client certificate (--certfile)?"
                 if endpoint.tls
                 else "if it speaks TLS, use mqtts://"
             )
