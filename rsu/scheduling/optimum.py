@@ -54,7 +54,7 @@ def _branch_and_bound(
             if (branch := timing.under([rule])) is not None:
                 moved = branch.starts()
                 branches.append((problem.cost(moved), moved, branch))
-        stack += reversed(sorted(branches, key=lambda branch: branch[0]))
+        stack += sorted(branches, key=lambda branch: branch[0])[::-1]
     return best, True
 
 

@@ -61,6 +61,7 @@ class Unit:
                 f"the policy {settings.policy!r} is not built in; these are: {', '.join(POLICIES)}"
             )
         self.settings = msgspec.structs.replace(settings, policy=policy.name)
+        self.policy = policy
         self.taps: list[Tap] = []
         self._context = Context(self.settings, policy, journal=journal)
         self._intersections = {

@@ -1,0 +1,47 @@
+"""What a report would cost its vehicle, found by running the unit's own policy. All in ticks."""
+
+from collections.abc import Sequence
+
+from rsu.scheduling import Body, Policy, Request, Round, Table
+from rsu.scheduling.table import NO_FLOOR
+
+
+class Forecast:
+    """One vehicle, at `position` in order of arrival among `rivals`.
+
+    `desired` is its true wish, and `floor` the first tick that the unit can still grant.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        granted: Table,
+        rivals: Sequence[Request],
+        *,
+        position: int,
+        body: Body,
+        desired: float,
+        floor: int = NO_FLOOR,
+    ) -> None:
+        self.rivals = [
+            Request(max(rival.earliest, floor), max(rival.desired, floor), rival.body, lot)
+            for lot, rival in enumerate(rivals, 1)
+        ]
+        self._policy, self._granted, self._position = policy, granted, position
+        self._body, self._desired, self._floor = body, desired, floor
+        self._costs: dict[tuple[int, int], float] = {}
+
+    def cost(self, earliest: int, desired: int) -> float:
+        """Squared deviation plus payment: the mean of winning every coin and of losing them."""
+        times = (max(earliest, self._floor), max(desired, self._floor))
+        if times not in self._costs:
+            lots = (0, len(self.rivals) + 1) if self.rivals else (0,)
+            self._costs[times] = sum(self._cost_with(*times, lot) for lot in lots) / len(lots)
+        return self._costs[times]
+
+    def _cost_with(self, earliest: int, desired: int, lot: int) -> float:
+        requests = self.rivals.copy()
+        requests.insert(self._position, Request(earliest, desired, self._body, lot))
+        starts, payments = self._policy.plan(Round(requests, self._granted.draft()))
+        payment = 0.0 if payments is None else payments[self._position]
+        return (starts[self._position] - self._desired) ** 2 + payment

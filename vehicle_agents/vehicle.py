@@ -1,0 +1,144 @@
+"""One vehicle: a strategy that chooses claims, and a booking that delivers them. No I/O."""
+
+import random
+
+from rsu.errors import InputError, RunError
+from rsu.protocol import Allocation, Encoding, Message
+from rsu.protocol.booking import Booking
+from rsu.trips import Outcome, Trip
+from vehicle_agents.channel import Channel
+from vehicle_agents.strategies import Claim, Strategy, View
+
+MAX_REVISIONS = 40
+# Vehicles react after unequal delays, so that they take turns and do not chase each other.
+_REACTION_MS = (20, 120)
+# A revision that crosses a grant on the way voids it, so none is sent just before a round closes.
+_LAST_CALL_MS = 250
+
+
+class Vehicle:
+    """Send whatever a method returns, and call `advance` at `wake_at_ms`. Times are the unit's.
+
+    `trip` holds the true times. `seq` is as in `Booking`.
+    """
+
+    def __init__(
+        self,
+        trip: Trip,
+        strategy: Strategy,
+        channel: Channel,
+        rng: random.Random,
+        *,
+        seq: int = 0,
+        encoding: Encoding = "msgpack",
+    ) -> None:
+        self.trip = trip
+        self.strategy = strategy
+        self.booking = Booking(channel.intersection, trip.vehicle, seq=seq, encoding=encoding)
+        self.claim: Claim | None = None
+        self._channel = channel
+        self._rng = rng
+        self._reports = self._revisions_left = 0
+        self._decide_by_ms: int | None = None
+        self._think_at_ms: int | None = None
+
+    @property
+    def grant(self) -> Allocation | None:
+        return self.booking.grant
+
+    @property
+    def wake_at_ms(self) -> int | None:
+        resend_ms, think_ms = self.booking.wake_at_ms, self._think_at_ms
+        if resend_ms is None or think_ms is None:
+            return resend_ms
+        return min(resend_ms, think_ms)
+
+    def ask(
+        self, now_ms: int, trip: Trip | None = None, *, decide_by_ms: int | None = None
+    ) -> list[Message]:
+        """Report, with new true times if `trip` is given. This voids any grant."""
+        self.trip = trip or self.trip
+        self.claim, self._decide_by_ms, self._think_at_ms = None, decide_by_ms, None
+        self._revisions_left = MAX_REVISIONS if self.strategy.listens else 0
+        return [self._report(self._choose(now_ms), now_ms)]
+
+    def cancel(self, now_ms: int) -> list[Message]:
+        self._revisions_left, self._think_at_ms = 0, None
+        return [self.booking.cancel(now_ms)]
+
+    def done(self, now_ms: int) -> list[Message]:
+        self._revisions_left, self._think_at_ms = 0, None
+        return [self.booking.done(now_ms)]
+
+    def receive(self, payload: bytes, now_ms: int) -> bool:
+        """Take a payload from the vehicle's allocation topic. True if its answer has changed."""
+        return self.booking.receive(payload, now_ms)
+
+    def notice(self, now_ms: int) -> None:
+        """The channel has heard a change. This can move `wake_at_ms`."""
+        if self._revisions_left and self._think_at_ms is None and not self.booking.settled:
+            self._think_at_ms = now_ms + self._rng.randint(*_REACTION_MS)
+
+    def advance(self, now_ms: int) -> list[Message]:
+        if self._think_at_ms is not None and self._think_at_ms <= now_ms:
+            self._think_at_ms = None
+            if self._may_revise(now_ms) and (claim := self._choose(now_ms)) != self.claim:
+                self._revisions_left -= 1
+                return [self._report(claim, now_ms)]
+        return self.booking.advance(now_ms)
+
+    def outcome(self, trip: Trip | None = None) -> Outcome:
+        """How things stand, scored on `trip` if that is given."""
+        trip, answer, grant = trip or self.trip, self.booking.answer, self.grant
+        claim = self.claim or Claim(trip.earliest_ms, trip.desired_ms)
+        outcome = Outcome(
+            trip,
+            self.strategy.name,
+            *claim,
+            revisions=max(0, self._reports - 1),
+            intersection=self._channel.intersection,
+        )
+        if grant is None or grant.start is None:
+            return outcome._replace(reason=(answer and answer.reason) or "unanswered")
+        if grant.start < trip.earliest_ms:
+            return outcome._replace(reason="unreachable")
+        return outcome._replace(start_ms=grant.start, end_ms=grant.end, payment=grant.payment)
+
+    def _may_revise(self, now_ms: int) -> bool:
+        answer = self.booking.answer
+        if answer is None:
+            self.notice(now_ms)
+            return False
+        if answer.decide_at is None or answer.decide_at <= now_ms + _LAST_CALL_MS:
+            return False
+        # A rival's deadline can close this vehicle's round too. If not, its grant is news.
+        closing = (waiting.closes_ms for waiting in self._channel.waiting.values())
+        return not any(abs(closes_ms - now_ms) <= _LAST_CALL_MS for closes_ms in closing)
+
+    def _choose(self, now_ms: int) -> Claim:
+        channel = self._channel if self.strategy.listens else self._channel.unheard
+        try:
+            earliest_ms, desired_ms = self.strategy.choose(
+                View(self.trip, now_ms, self.claim, channel)
+            )
+            return Claim(round(earliest_ms), round(desired_ms))
+        except InputError:
+            raise
+        except Exception as error:
+            raise RunError(
+                f"the strategy {self.strategy.name!r} gave no claim for {self.trip.vehicle!r}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+    def _report(self, claim: Claim, now_ms: int) -> Message:
+        self.claim = claim
+        self._reports += 1
+        return self.booking.report(
+            now_ms,
+            claim.desired_ms,
+            earliest_ms=claim.earliest_ms,
+            movement=self.trip.movement,
+            length_m=self.trip.length_m,
+            speed_mps=self.trip.speed_mps,
+            decide_by_ms=self._decide_by_ms,
+        )
