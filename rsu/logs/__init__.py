@@ -1,0 +1,1 @@
+"""Logs: recording, reading, replaying and the safety check."""
