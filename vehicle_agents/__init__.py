@@ -1,1 +1,31 @@
 """Vehicles: a client library, strategies, and fleets that run live or in virtual time."""
+
+from rsu.service.endpoint import Endpoint
+from rsu.trips import Outcome, Trip
+from vehicle_agents.client import Client, Rejected, Slot
+from vehicle_agents.demand import read_demand
+from vehicle_agents.mix import Mix
+from vehicle_agents.network import Impairment
+from vehicle_agents.simulation import simulate
+from vehicle_agents.strategies import BEST_RESPONDER, HONEST, Claim, Strategy, View, blind
+from vehicle_agents.traffic import Poisson
+
+__all__ = [
+    "BEST_RESPONDER",
+    "HONEST",
+    "Claim",
+    "Client",
+    "Endpoint",
+    "Impairment",
+    "Mix",
+    "Outcome",
+    "Poisson",
+    "Rejected",
+    "Slot",
+    "Strategy",
+    "Trip",
+    "View",
+    "blind",
+    "read_demand",
+    "simulate",
+]

@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import click
+import msgspec
 
-from rsu.cli.output import print_table, say
+from rsu.cli.output import print_json, print_table, say
+from rsu.errors import InputError
 from rsu.results import Results, Score
+from rsu.settings import Settings
 from rsu.text import spreadsheet_text
 from rsu.trips import Outcome
 
@@ -22,6 +25,14 @@ _COLUMNS = (
     "vehicle,movement,earliest_ms,desired_ms,start_ms,end_ms,intersection,strategy,"
     "reported_earliest_ms,reported_desired_ms,revisions,payment"
 )
+
+
+def refuse_same_file(**paths: Path | None) -> None:
+    """Refuse two flags that name one file, since writing one would destroy the other."""
+    flags: dict[Path, str] = {}
+    for flag, path in paths.items():
+        if path is not None and flags.setdefault(path.resolve(), flag) != flag:
+            raise InputError(f"--{flags[path.resolve()]} and --{flag} name the same file, {path}")
 
 
 @contextmanager
@@ -74,3 +85,15 @@ def print_results(results: Results) -> None:
     for reason, count in results.rejections.items():
         say(f"No slot, {reason}: {count:,}")
     say(f"Violations of the safety rules: {results.violations:,}")
+
+
+def finish_with(results: Results, settings: Settings, *, as_json: bool, failed: bool) -> None:
+    """Print a run's results. Exit with status 1 if it `failed` or broke a safety rule."""
+    run = {"policy": settings.policy, "layout": settings.layout.name, "seed": settings.seed}
+    if as_json:
+        print_json(run | msgspec.structs.asdict(results))
+    else:
+        say("Policy {policy}, layout {layout}, seed {seed}".format_map(run))
+        print_results(results)
+    if failed or results.violations:
+        raise SystemExit(1)

@@ -1,0 +1,162 @@
+"""The flags that say who drives, shared by every command that runs vehicles."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+
+from rsu.errors import InputError
+from rsu.settings import Settings
+from rsu.trips import Trip
+from vehicle_agents.demand import read_demand
+from vehicle_agents.mix import Mix
+from vehicle_agents.network import Impairment
+from vehicle_agents.strategies import load_strategy
+from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson
+
+_Command = Callable[..., None]
+_Decorator = Callable[[_Command], _Command]
+
+
+def _group(name: str, build: Callable[..., object], **options: dict[str, Any]) -> _Decorator:
+    """A decorator that adds these options, and passes `build(**their values)` as `name`."""
+
+    def decorate(command: _Command) -> _Command:
+        @functools.wraps(command)
+        def gather(**arguments: Any) -> None:
+            built = build(**{key: arguments.pop(key) for key in options})
+            command(**{name: built}, **arguments)
+
+        for key, attributes in reversed(options.items()):
+            gather = click.option(f"--{key.replace('_', '-')}", **attributes)(gather)
+        return gather
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class StrategyFlags:
+    strategic: float | None
+    strategy: str | None
+
+    def mix(self, rate_per_hour: float = DEFAULT_RATE_PER_HOUR, *, named: bool = False) -> Mix:
+        """`named` says that some trips name their strategy."""
+        if self.strategy is not None and self.strategic is None and not named:
+            raise InputError("--strategy needs --strategic SHARE: the share that plays it")
+        strategy = load_strategy(self.strategy or "best-responder", rate_per_hour)
+        return Mix(self.strategic or 0.0, strategy, rate_per_hour)
+
+
+class Traffic(NamedTuple):
+    trips: Iterable[Trip]
+    count: int
+    mix: Mix
+
+
+@dataclass(frozen=True)
+class FleetFlags:
+    demand: Path | None
+    rate: float | None
+    count: int | None
+    duration: float | None
+    ahead_ms: int
+
+    def __post_init__(self) -> None:
+        if self.demand is not None and self.rate is not None:
+            raise InputError("give --demand or --rate, not both")
+        if self.duration is not None and not 0 < self.duration <= 1e9:
+            raise InputError(f"--duration must be above 0 and at most 1e9 s, not {self.duration:g}")
+
+    def traffic(
+        self,
+        settings: Settings,
+        strategies: StrategyFlags,
+        *,
+        count: int,
+        layout_known: bool = True,
+    ) -> Traffic:
+        """`count` is how many vehicles to make up if no flag says."""
+        if self.ahead_ms > settings.horizon_ms:
+            raise InputError(
+                f"vehicles report {self.ahead_ms} ms ahead, past the unit's horizon of "
+                f"{settings.horizon_ms} ms: lower --ahead-ms"
+            )
+        if self.demand is None:
+            rate = DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
+            count = self.count or count
+            if self.duration is not None:
+                count = self._within_duration(Poisson(settings, rate, self.count))
+            return Traffic(Poisson(settings, rate, count), count, strategies.mix(rate))
+        trips = read_demand(self.demand, layout=settings.layout if layout_known else None)
+        trips = trips[: self._within_duration(trips[: self.count])]
+        span_ms = trips[-1].desired_ms - trips[0].desired_ms if trips else 0
+        names = {trip.strategy for trip in trips} - {None}
+        mix = strategies.mix(
+            max(1, len(trips)) * 3_600_000 / max(span_ms, 10_000), named=bool(names)
+        )
+        for name in names:
+            mix.named(name or "")
+        return Traffic(trips, len(trips), mix)
+
+    def _within_duration(self, trips: Iterable[Trip]) -> int:
+        count, end_ms = 0, None
+        for trip in trips:
+            if end_ms is None:
+                end_ms = trip.desired_ms + 1000 * (self.duration or math.inf)
+            if trip.desired_ms >= end_ms:
+                break
+            count += 1
+        return count
+
+
+strategy_options = _group(
+    "strategy_flags",
+    StrategyFlags,
+    strategic={
+        "type": float,
+        "metavar": "SHARE",
+        "help": "The share of strategic vehicles, from 0 to 1.  [default: 0]",
+    },
+    strategy={
+        "metavar": "NAME",
+        "help": "What they play: best-responder, blind, or your own as FILE.py:NAME.  "
+        "[default: best-responder]",
+    },
+)
+
+fleet_options = _group(
+    "fleet_flags",
+    FleetFlags,
+    demand={
+        "type": click.Path(dir_okay=False, path_type=Path),
+        "help": "A table of vehicles, with `desired` in seconds or as a timestamp.",
+    },
+    rate={
+        "type": float,
+        "metavar": "PER_HOUR",
+        "help": f"Make up Poisson traffic at this rate.  [default: {DEFAULT_RATE_PER_HOUR:g}]",
+    },
+    count={"type": click.IntRange(1, 10**12), "metavar": "N", "help": "Only this many vehicles."},
+    duration={
+        "type": float,
+        "metavar": "SECONDS",
+        "help": "Only those that want to cross within this long of the first.",
+    },
+    ahead_ms={
+        "type": click.IntRange(0),
+        "default": AHEAD_MS,
+        "help": f"How long before its desired time a vehicle reports.  [default: {AHEAD_MS}]",
+    },
+)
+
+impairment_options = _group(
+    "impairment",
+    Impairment,
+    loss={"default": 0.0, "metavar": "SHARE", "help": "The share of messages lost, each way."},
+    delay_ms={"default": 0, "help": "How long a message takes, each way."},
+    jitter_ms={"default": 0, "help": "Up to this much more, at random. It reorders messages."},
+)

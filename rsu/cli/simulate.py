@@ -1,0 +1,78 @@
+"""`rsu simulate`"""
+
+import contextlib
+import itertools
+from pathlib import Path
+
+import click
+
+from rsu.cli.fleet_options import (
+    FleetFlags,
+    StrategyFlags,
+    fleet_options,
+    impairment_options,
+    strategy_options,
+)
+from rsu.cli.outcomes import finish_with, refuse_same_file, slots_file, slots_option
+from rsu.cli.output import json_option, note, progress
+from rsu.cli.unit_options import UnitFlags, unit_options
+from rsu.errors import InputError
+from rsu.logs.recorder import Recorder
+from rsu.trips import Outcome
+from rsu.unit import Unit
+from vehicle_agents.network import Impairment
+from vehicle_agents.simulation import simulate
+
+
+@click.command("simulate")
+@unit_options
+@fleet_options
+@strategy_options
+@impairment_options
+@click.option("--intersection", default="sim", metavar="ID", help="Its name in logs and files.")
+@slots_option
+@click.option("--record", type=click.Path(dir_okay=False, path_type=Path), help="Write a log.")
+@click.option("--overwrite", is_flag=True, help="Replace the log if it exists.")
+@json_option
+def command(
+    *,
+    unit_flags: UnitFlags,
+    fleet_flags: FleetFlags,
+    strategy_flags: StrategyFlags,
+    impairment: Impairment,
+    intersection: str,
+    slots: Path | None,
+    record: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Run the unit and a fleet in virtual time. With no traffic flags: 1,000 made-up vehicles."""
+    if overwrite and record is None:
+        raise InputError("--overwrite needs --record")
+    refuse_same_file(demand=fleet_flags.demand, slots=slots, record=record)
+    settings, policy = unit_flags.resolve()
+    traffic = fleet_flags.traffic(settings, strategy_flags, count=1000)
+    unit = Unit(settings, [intersection], policy=policy)
+    with contextlib.ExitStack() as stack:
+        write_slot = stack.enter_context(slots_file(slots))
+        recorder = record and stack.enter_context(Recorder(record, unit, overwrite=overwrite))
+        show = stack.enter_context(progress("vehicles", traffic.count))
+        counter = itertools.count(1)
+
+        def on_outcome(now_ms: int, outcome: Outcome) -> None:
+            write_slot(outcome)
+            if recorder:
+                recorder.note_outcome(now_ms, outcome)
+            show(next(counter))
+
+        results = simulate(
+            unit,
+            traffic.trips,
+            mix=traffic.mix,
+            impairment=impairment,
+            ahead_ms=fleet_flags.ahead_ms,
+            on_outcome=on_outcome,
+        )
+    if faults := unit.take_faults():
+        note(f"In {unit.counts['policy_faults']:,} rounds `serial` stood in. Last, {faults[-1]}.")
+    finish_with(results, settings, as_json=as_json, failed=bool(faults))

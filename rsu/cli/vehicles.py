@@ -1,0 +1,105 @@
+"""`rsu vehicles`"""
+
+import asyncio
+import itertools
+import secrets
+from pathlib import Path
+
+import click
+from msgspec.structs import replace
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
+from rsu.cli.outcomes import finish_with, refuse_same_file, slots_file, slots_option
+from rsu.cli.output import json_option, progress
+from rsu.errors import InputError
+from rsu.files import load_layout
+from rsu.plugins import load_policy
+from rsu.protocol import check_name
+from rsu.results import Results
+from rsu.service.endpoint import Endpoint
+from rsu.settings import Settings
+from rsu.trips import Outcome
+from vehicle_agents.live import run_fleet
+from vehicle_agents.session import open_channel_topics, open_session
+
+
+@click.command("vehicles")
+@broker_options()
+@click.option("--intersection", required=True, metavar="ID", help="Where the vehicles cross.")
+@fleet_options
+@strategy_options
+@click.option(
+    "--prefix",
+    metavar="TEXT",
+    help="Put before each vehicle's name.  [default: random for made-up vehicles, else none]",
+)
+@click.option("--seed", type=int, help="For made-up traffic.  [default: random]")
+@click.option("--layout", metavar="FILE", help="The unit's layout, if it does not publish it.")
+@click.option("--policy", metavar="FILE.py:NAME", help="The unit's policy, if it is not built in.")
+@slots_option
+@json_option
+def command(
+    *,
+    endpoint: Endpoint,
+    intersection: str,
+    fleet_flags: FleetFlags,
+    strategy_flags: StrategyFlags,
+    prefix: str | None,
+    seed: int | None,
+    layout: str | None,
+    policy: str | None,
+    slots: Path | None,
+    as_json: bool,
+) -> None:
+    """Run a fleet against any unit, in real time. With no traffic flags: 10 made-up vehicles.
+
+    The first vehicle reports at once. The unit's status gives the policy, layout and clock.
+    """
+    refuse_same_file(demand=fleet_flags.demand, slots=slots)
+    check_name(intersection, "intersection")
+    if prefix is None:
+        # So that two fleets, or two runs, do not revise each other's reports.
+        prefix = "" if fleet_flags.demand else f"{secrets.token_hex(2)}-"
+    own_layout = None if layout is None else load_layout(layout)
+    own_policy = None if policy is None else load_policy(policy)
+    seed = Settings(seed=secrets.randbits(52) if seed is None else seed).seed
+    # Bad input is refused before the broker is tried.
+    fleet_flags.traffic(
+        Settings(horizon_ms=86_400_000), strategy_flags, count=1, layout_known=False
+    )
+
+    async def run() -> tuple[Results, Settings]:
+        topics = open_channel_topics(intersection)
+        async with open_session(
+            endpoint, intersection, topics, policy=own_policy, layout=own_layout
+        ) as session:
+            settings = replace(session.channel.settings, seed=seed)
+            if own_policy is not None and own_policy.name != settings.policy:
+                raise InputError(
+                    f"--policy is {own_policy.name!r}; the unit's is {settings.policy!r}"
+                )
+            if own_layout is not None and own_layout is not settings.layout:
+                raise InputError(f"--layout {layout} is not the layout that the unit announces")
+            if not session.layout_known:
+                raise InputError("the unit does not publish its layout: give the file as --layout")
+            traffic = fleet_flags.traffic(settings, strategy_flags, count=10)
+            trips = (trip._replace(vehicle=prefix + trip.vehicle) for trip in traffic.trips)
+            with slots_file(slots) as write_slot, progress("vehicles", traffic.count) as show:
+                counter = itertools.count(1)
+
+                def on_outcome(_: int, outcome: Outcome) -> None:
+                    write_slot(outcome)
+                    show(next(counter))
+
+                return await run_fleet(
+                    session,
+                    trips,
+                    mix=traffic.mix,
+                    seed=seed,
+                    ahead_ms=fleet_flags.ahead_ms,
+                    on_outcome=on_outcome,
+                ), settings
+
+    results, settings = asyncio.run(run())
+    finish_with(results, settings, as_json=as_json, failed="unanswered" in results.rejections)

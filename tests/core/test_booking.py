@@ -1,0 +1,58 @@
+import msgpack
+import pytest
+
+from rsu.protocol.booking import RESEND_MS, Booking
+
+
+def answer(seq, status, **fields):
+    head = {"v": 1, "intersection": "x", "vehicle": "a"}
+    return msgpack.packb(head | {"seq": seq, "status": status} | fields)
+
+
+def grant(seq, start=9000):
+    return answer(seq, "granted", start=start, end=start + 2000)
+
+
+@pytest.fixture
+def booking():
+    made = Booking("x", "a")
+    made.report(0, 9000)
+    return made
+
+
+def test_report_is_resent_until_settled(booking):
+    assert booking.advance(RESEND_MS - 1) == []
+    assert msgpack.unpackb(booking.advance(RESEND_MS)[0].payload) == {"seq": 1, "desired": 9000}
+    booking.receive(answer(1, "pending", decide_at=5000), 600)
+    assert booking.advance(5000) == []
+    assert len(booking.advance(5500)) == 1
+    booking.receive(grant(1), 5600)
+    assert booking.wake_at_ms is None and booking.grant.start == 9000
+
+
+def test_newer_message_voids_the_grant_and_old_answers_are_ignored(booking):
+    booking.receive(grant(1), 1)
+    booking.report(2, 9000)
+    assert not booking.receive(grant(1), 3)
+    assert booking.grant is None and not booking.settled
+
+
+def test_late_pending_does_not_undo_a_grant(booking):
+    booking.receive(grant(1), 1)
+    booking.receive(answer(1, "pending", decide_at=5000), 2)
+    assert booking.grant.start == 9000
+
+
+@pytest.mark.parametrize(
+    ("old", "next_seq"), [(grant(7), 8), (grant(1, start=8000), 2), (answer(1, "released"), 2)]
+)
+def test_answer_from_an_earlier_life_is_outnumbered_not_used(booking, old, next_seq):
+    booking.receive(old, 1)
+    assert not booking.settled
+    assert msgpack.unpackb(booking.advance(RESEND_MS)[0].payload)["seq"] == next_seq
+
+
+@pytest.mark.parametrize("payload", [b"", b"\xc1", answer(None, "rejected", reason="empty")])
+def test_garbage_changes_nothing(booking, payload):
+    assert not booking.receive(payload, 1)
+    assert booking.wake_at_ms == RESEND_MS

@@ -1,0 +1,83 @@
+"""A fleet against a real unit, in real time."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from rsu.logs.check import SafetyChecker
+from rsu.protocol import Message, parse_topic
+from rsu.results import Results, Tally
+from rsu.trips import Outcome, Trip
+from vehicle_agents.fleet import Fleet, OnOutcome
+from vehicle_agents.mix import ALL_HONEST, Mix
+from vehicle_agents.session import Session
+from vehicle_agents.traffic import AHEAD_MS
+
+
+async def run_fleet(
+    session: Session,
+    trips: Iterable[Trip],
+    *,
+    mix: Mix = ALL_HONEST,
+    seed: int = 0,
+    ahead_ms: int = AHEAD_MS,
+    on_outcome: OnOutcome | None = None,
+) -> Results:
+    """Run `trips` with their times moved, by whole ticks, so that the first reports at once.
+
+    `session` must subscribe to `open_channel_topics`.
+    """
+    tally, witness = Tally(), _Witness(SafetyChecker(session.channel.settings))
+
+    def finish(now_ms: int, outcome: Outcome) -> None:
+        tally.add(outcome)
+        if on_outcome is not None:
+            on_outcome(now_ms, outcome)
+
+    moved = _moved(trips, session.now_ms() + ahead_ms, session.channel.settings.tick_ms)
+    fleet = Fleet(
+        moved, session.channel, finish, mix=mix, seed=seed, ahead_ms=ahead_ms, seq_from_ms=0
+    )
+    while not fleet.finished:
+        message = await session.receive(fleet.wake_at_ms)
+        now_ms, sent = session.now_ms(), []
+        if message is not None:
+            witness.heard(message, now_ms)
+            fleet.overhear(message, now_ms)
+            sent += fleet.receive(message, now_ms)
+        sent += fleet.advance(now_ms)
+        witness.sent(sent, now_ms)
+        session.send(sent)
+    return tally.results(witness.checker.count)
+
+
+def _moved(trips: Iterable[Trip], first_ms: int, tick_ms: int) -> Iterator[Trip]:
+    stream = iter(trips)
+    if (first := next(stream, None)) is not None:
+        shift_ms = -((first.desired_ms - first_ms) // tick_ms) * tick_ms
+        for trip in itertools.chain([first], stream):
+            yield trip._replace(
+                earliest_ms=trip.earliest_ms + shift_ms, desired_ms=trip.desired_ms + shift_ms
+            )
+
+
+class _Witness:
+    """Shows the checker reports in the broker's order, or as sent if the broker hides them."""
+
+    def __init__(self, checker: SafetyChecker) -> None:
+        self.checker = checker
+        self._unseen: list[tuple[int, Message]] | None = []
+
+    def sent(self, messages: list[Message], now_ms: int) -> None:
+        if self._unseen is not None:
+            self._unseen += [(now_ms, message) for message in messages]
+
+    def heard(self, message: Message, now_ms: int) -> None:
+        if self._unseen is not None:
+            topic = parse_topic(message.topic)
+            if topic is not None and topic.kind == "report":
+                self._unseen = None
+            else:
+                for sent_ms, report in self._unseen:
+                    self.checker.see(sent_ms, report)
+                self._unseen.clear()
+        self.checker.see(now_ms, message)

@@ -1,0 +1,157 @@
+"""A live connection to one intersection: the link, the unit's clock and its announced rules."""
+
+import asyncio
+import contextlib
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Iterable
+
+import msgspec
+
+from rsu.errors import InputError, RunError
+from rsu.layout import BUILT_IN_LAYOUTS, SINGLE, Layout
+from rsu.protocol import (
+    Message,
+    PayloadError,
+    Status,
+    check_name,
+    decode_status,
+    layout_topic,
+    status_topic,
+)
+from rsu.scheduling import Policy
+from rsu.service.endpoint import Endpoint
+from rsu.service.link import MAX_QUEUED, Link
+from rsu.settings import Settings
+from vehicle_agents.channel import Channel
+
+STATUS_WAIT_S = 8.0
+
+_CLOCK_SAMPLES = 3
+_MAX_LAYOUT_BYTES = 1 << 23
+_ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
+
+
+class Session:
+    """Made by `open_session`. `channel` follows the rules that the unit announces.
+
+    `layout_known` is false if the unit's layout is neither built in, published nor given.
+    """
+
+    def __init__(
+        self, link: Link, intersection: str, policy: Policy | None, layout: Layout | None
+    ) -> None:
+        self.channel = Channel(intersection, Settings())
+        self.layout_known = False
+        self._link, self._policy, self._given = link, policy, layout
+        self._published: Layout | None = None
+        self._announced: tuple[object, ...] = ()
+        # Each is the unit's clock less ours, too low by the time that its status was under way.
+        self._offsets_ms: deque[float] = deque(maxlen=_CLOCK_SAMPLES)
+        self._inbox: deque[Message] = deque(maxlen=MAX_QUEUED)
+        self._news = asyncio.Event()
+        self._reader = asyncio.create_task(self._read())
+
+    def now_ms(self) -> int:
+        """The unit's clock. It counts on from the monotonic one, so no local step can move it."""
+        return round(time.monotonic() * 1000 + max(self._offsets_ms))
+
+    def send(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self._link.send(message)
+
+    async def receive(self, until_ms: int | None) -> Message | None:
+        """The next report or allocation. None at `until_ms`, or sooner if the clock has news."""
+        if not self._inbox:
+            await self._wait(None if until_ms is None else (until_ms - self.now_ms()) / 1000)
+        return self._inbox.popleft() if self._inbox else None
+
+    async def meet(self, within_s: float) -> None:
+        """Wait for a status that is not retained: a retained one may be of any age."""
+        deadline = time.monotonic() + within_s
+        while not self._offsets_ms:
+            if time.monotonic() >= deadline:
+                raise RunError(
+                    f"no unit is serving {self.channel.intersection!r} at {self._link.endpoint}: "
+                    f"no status came on {status_topic(self.channel.intersection)} in {within_s:g} s"
+                )
+            await self._wait(deadline - time.monotonic())
+
+    async def close(self) -> None:
+        self._reader.cancel()
+        await asyncio.gather(self._reader, return_exceptions=True)
+
+    async def _wait(self, timeout_s: float | None) -> None:
+        if self._reader.done():
+            self._reader.result()
+        self._news.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._news.wait()
+
+    async def _read(self) -> None:
+        intersection = self.channel.intersection
+        try:
+            async for message in self._link:
+                if message.topic == status_topic(intersection):
+                    with contextlib.suppress(PayloadError, InputError):
+                        self._take_status(decode_status(message.payload), message.retain)
+                elif message.topic == layout_topic(intersection):
+                    with contextlib.suppress(ValueError, RecursionError, msgspec.DecodeError):
+                        payload = message.payload[:_MAX_LAYOUT_BYTES]
+                        self._published = msgspec.json.decode(payload, type=Layout)
+                elif not message.retain:
+                    self._inbox.append(message)
+                self._news.set()
+        finally:
+            self._news.set()
+
+    def _take_status(self, status: Status, retained: bool) -> None:
+        if retained or not status.online or status.now is None:
+            return
+        rules = {name: value for name in _ANNOUNCED if (value := getattr(status, name)) is not None}
+        announced = (rules, status.layout, status.layout_digest, self._published)
+        if announced != self._announced:
+            layout = self._layout_of(status)
+            settings = Settings(layout=layout or SINGLE, **rules)
+            ours = self._policy is not None and self._policy.name == settings.policy
+            self.channel.reset(settings, self._policy if ours else None)
+            self._announced, self.layout_known = announced, layout is not None
+        self._offsets_ms.append(status.now - time.monotonic() * 1000)
+
+    def _layout_of(self, status: Status) -> Layout | None:
+        for layout in (
+            self._given,
+            self._published,
+            BUILT_IN_LAYOUTS.get(status.layout or "single"),
+        ):
+            if layout is not None and status.layout_digest in (None, layout.digest()):
+                return layout
+        return None
+
+
+@contextlib.asynccontextmanager
+async def open_session(
+    endpoint: Endpoint,
+    intersection: str,
+    topics: Iterable[str],
+    *,
+    policy: Policy | None = None,
+    layout: Layout | None = None,
+    wait_s: float = STATUS_WAIT_S,
+) -> AsyncIterator[Session]:
+    """Subscribe to `topics`, and wait for the unit's status. Raises RunError if none comes."""
+    check_name(intersection, "intersection")
+    subscriptions = [layout_topic(intersection), status_topic(intersection), *topics]
+    async with Link(endpoint, subscriptions) as link:
+        session = Session(link, intersection, policy, layout)
+        try:
+            await session.meet(wait_s)
+            yield session
+        finally:
+            await session.close()
+
+
+def open_channel_topics(intersection: str) -> list[str]:
+    """Everybody's reports and allocations."""
+    return [f"v2i/{intersection}/report/+", f"v2i/{intersection}/allocation/+"]
