@@ -1,0 +1,229 @@
+"""One unit an intersection, settled through the broker on `v2i/<intersection>/claim`.
+
+At each connection a unit goes through three phases:
+
+    listening   It asks who is there. Any sign of a live unit, and it gives up.
+    bidding     It publishes its claim. One that the broker ordered before its own wins.
+    serving     It answers those who ask. If two meet after a split, the later starter stops.
+
+A claim also bounds the unit's grants, and is renewed before a grant passes the bound. So a
+successor that lacks the state still knows when the intersection will be clear.
+"""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import socket
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Literal
+
+import msgspec
+
+from rsu.errors import RunError
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message, PayloadError, decode_status
+from rsu.service.clock import Clock
+from rsu.service.transport import ANSWER_S, Transport
+
+CLAIM_VERSION = 1
+# How long to listen if nothing hints at another unit, and if something does.
+GLANCE_S = 0.5
+LISTEN_S = 2.5
+# How far apart the clocks of a unit and of its successor may be.
+MAX_SKEW_MS = 60_000
+
+_SPARE_MS = 5000
+
+_Time = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+_State = Literal["asking", "serving", "stopped"]
+
+
+class Claim(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`unit` names the state and `run` the process. `to` is the run that this one answers."""
+
+    v: int
+    state: _State
+    unit: str
+    run: str
+    where: str
+    now: _Time
+    since: _Time
+    clear_at: _Time
+    to: str | None = None
+
+
+class Taken(RunError):
+    """Another unit serves one of these intersections."""
+
+
+def claim_topic(intersection: str) -> str:
+    return f"v2i/{intersection}/claim"
+
+
+class Claims:
+    """`on_foreign_grants(intersection, clear_ms)` is told of another unit's grants."""
+
+    def __init__(
+        self,
+        intersections: Iterable[str],
+        unit: str,
+        clock: Clock,
+        on_foreign_grants: Callable[[str, int], None],
+    ) -> None:
+        self._names = sorted(intersections)
+        self._unit, self._run = unit, secrets.token_hex(8)
+        self._where = f"process {os.getpid()} on {socket.gethostname()}"
+        self._clock = clock
+        self._on_foreign_grants = on_foreign_grants
+        self._since_ms = 0
+        self._clear_ms = dict.fromkeys(self._names, 0)
+        self._retained_before: dict[str, Claim] = {}
+        self.begin(None)
+
+    def begin(self, transport: Transport | None) -> None:
+        """Start afresh on a connection that has yet to subscribe."""
+        self._transport = transport
+        self._phase = "listening"
+        self._unechoed: set[str] = set()
+        self._beaten: set[str] = set()
+        self._ours: set[str] = set()
+        self._hinted: set[str] = set()
+        self._claimed: set[str] = set()
+        self._own_statuses: Counter[str] = Counter()
+
+    async def listen(self, *, wary: bool) -> None:
+        """With `wary`, a unit may be on its way back to the broker, so listen for longer."""
+        assert self._transport is not None
+        await self._publish_all("asking")
+        if self._claimed or self._hinted - self._ours:
+            wait_s = LISTEN_S
+        elif self._since_ms or len(self._ours) == len(self._names):
+            return
+        else:
+            wait_s = LISTEN_S if wary else GLANCE_S
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._transport.until(lambda: False), wait_s)
+
+    async def bid(self) -> None:
+        self._phase = "bidding"
+        self._since_ms = self._since_ms or self._clock.now_ms()
+        await self._publish_all("serving")
+        self._phase = "serving"
+
+    def cover(self, intersection: str, clear_ms: int) -> None:
+        """Make the claim bound a grant, before that is sent."""
+        if clear_ms > self._clear_ms[intersection]:
+            spare_ms = max(_SPARE_MS, (clear_ms - self._clock.now_ms()) // 4)
+            self._clear_ms[intersection] = clear_ms + spare_ms
+            if self._phase != "listening":
+                self._publish(intersection, "serving")
+
+    def restate(self, clear_ms: Mapping[str, int], state: _State) -> None:
+        """Publish every claim anew, with these bounds."""
+        for name in self._names:
+            self._clear_ms[name] = clear_ms.get(name, 0)
+            self._publish(name, state)
+
+    def expect_status(self, intersection: str) -> None:
+        """Note a status of our own, which the broker will send back."""
+        self._own_statuses[intersection] += 1
+
+    def hear_status(self, intersection: str, message: Message) -> None:
+        if not message.retain and self._own_statuses[intersection]:
+            self._own_statuses[intersection] -= 1
+            return
+        try:
+            online = decode_status(message.payload).online
+        except PayloadError:
+            return
+        if online and message.retain:
+            self._hinted.add(intersection)
+        elif online and self._phase == "listening":
+            raise Taken(f"the intersection {intersection!r} is being served by another unit")
+        elif online:
+            self._publish(intersection, "serving")
+
+    def hear_claim(self, intersection: str, message: Message) -> None:
+        """Raises Taken if this unit must give way."""
+        try:
+            claim = msgspec.json.decode(message.payload[:MAX_PAYLOAD_BYTES], type=Claim)
+        except (ValueError, RecursionError, msgspec.DecodeError):
+            return
+        if claim.unit == self._unit:
+            if message.retain:
+                self._ours.add(intersection)
+            elif claim.run == self._run:
+                self._unechoed.discard(intersection)
+        elif message.retain:
+            self._hear_retained(intersection, claim)
+        elif claim.state == "stopped":
+            self._note_grants(intersection, claim)
+        elif claim.state == "serving":
+            self._hear_rival(intersection, claim)
+        elif self._phase != "listening":
+            self._publish(intersection, "serving", to=claim.run)
+
+    def _hear_retained(self, intersection: str, claim: Claim) -> None:
+        if claim.state == "serving":
+            self._claimed.add(intersection)
+            # Two units of one account throw each other off the broker, and never hear each other.
+            before = self._retained_before.setdefault(intersection, claim)
+            if not self._since_ms and before.run == claim.run and before != claim:
+                raise _taken(intersection, claim)
+        self._note_grants(intersection, claim)
+
+    def _hear_rival(self, intersection: str, claim: Claim) -> None:
+        ahead_of_our_bid = intersection in self._unechoed and claim.run not in self._beaten
+        if self._phase == "listening" or ahead_of_our_bid:
+            raise _taken(intersection, claim)
+        if self._phase == "bidding":
+            self._beaten.add(claim.run)
+        # A bridge replays the claims of dead units, so only an answer shows that a rival lives.
+        if claim.to == self._run and (claim.since, claim.run) < (self._since_ms, self._run):
+            raise _taken(intersection, claim)
+        self._note_grants(intersection, claim)
+        self._publish(intersection, "serving", to=claim.run)
+
+    def concede(self) -> None:
+        """Tell the winner what we may have granted, and leave its retained claim alone."""
+        if self._since_ms:
+            for name in self._names:
+                self._publish(name, "stopped", retain=False)
+
+    def _note_grants(self, intersection: str, claim: Claim) -> None:
+        now_ms = self._clock.now_ms()
+        clear_ms = min(now_ms + claim.clear_at - claim.now, claim.clear_at + MAX_SKEW_MS)
+        if clear_ms > now_ms:
+            self._on_foreign_grants(intersection, clear_ms)
+
+    async def _publish_all(self, state: _State) -> None:
+        """Publish for every intersection, and wait until the broker has sent it all back."""
+        assert self._transport is not None
+        self._unechoed = set(self._names)
+        for name in self._names:
+            self._publish(name, state, retain=state == "serving")
+        while missing := len(self._unechoed):
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._transport.until(lambda: not self._unechoed), ANSWER_S)
+            if len(self._unechoed) == missing:
+                raise RunError(
+                    f"the broker does not pass on {claim_topic(min(self._unechoed))}; "
+                    "the unit's account must be allowed to write and read that topic"
+                )
+
+    def _publish(
+        self, intersection: str, state: _State, *, to: str | None = None, retain: bool = True
+    ) -> None:
+        if self._transport is not None:
+            times = (self._clock.now_ms(), self._since_ms, self._clear_ms[intersection])
+            claim = Claim(CLAIM_VERSION, state, self._unit, self._run, self._where, *times, to)
+            self._transport.send(
+                Message(claim_topic(intersection), msgspec.json.encode(claim), retain)
+            )
+
+
+def _taken(intersection: str, claim: Claim) -> Taken:
+    return Taken(
+        f"the intersection {intersection!r} is being served by another unit ({claim.where[:100]})"
+    )
