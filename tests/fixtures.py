@@ -7,13 +7,16 @@ import socket
 import subprocess
 import time
 import uuid
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import msgpack
 import paho.mqtt.client as mqtt
 import pytest
 
-from rsu.service.brokers import local_broker
+from rsu.service.accounts import Account
+from rsu.service.brokers import free_port, local_broker
+from rsu.service.secure import Setup
 from tests.support import RSU, need_tool
 
 PATIENCE_S = 30
@@ -126,6 +129,39 @@ def broker():
     need_tool("mosquitto")
     with local_broker(kind="mosquitto") as running:
         yield running
+
+
+class Secured:
+    """A running secured Mosquitto. Each account has one connection at a time."""
+
+    def __init__(self, setup, process):
+        self.setup, self.process = setup, process
+        self.url, self.port = process.url, process.port
+
+    def flags(self, account):
+        """For a command: --broker and the login."""
+        flags = self.setup.login(account).items()
+        return [part for flag, value in flags for part in (f"--{flag}", value)]
+
+    def login(self, account):
+        """For `peer(url=..., **login)`, `serve(watch=login)` and `Endpoint.parse(url, **login)`."""
+        login = self.setup.login(account)
+        del login["broker"]
+        login["password"] = Path(login.pop("password-file")).read_text().strip()
+        return login
+
+
+@pytest.fixture
+def secured_broker(request, tmp_path):
+    """Has the accounts unit, observer, fleet, gateway and radio, and the vehicles ann and bob.
+
+    An indirect parameter gives further arguments to `Setup.create`.
+    """
+    need_tool("mosquitto")
+    setup = Setup.create(tmp_path / "secured", port=free_port(), **getattr(request, "param", {}))
+    setup.add(dict.fromkeys(["ann", "bob"], Account("vehicle")))
+    with setup.broker() as process:
+        yield Secured(setup, process)
 
 
 @pytest.fixture

@@ -27,39 +27,47 @@ _START_S = 30.0
 
 
 class Broker:
-    """A broker's process, which runs from `start` to `stop` and never outlives this one."""
+    """A broker's process, which runs from `start` to `stop` and never outlives this one.
+
+    `config` is a file, or the text of one. `on_log` is given each line that it logs once started.
+    """
 
     def __init__(
         self,
         kind: str,
-        config: str,
+        config: str | Path,
         *,
         port: int,
         url: str,
-        folder: Path | None = None,
         on_log: Callable[[str], object] | None = None,
     ) -> None:
         self.kind = kind
         self.port = port
         self.url = url
         self._config = config
-        self._folder = folder
         self._on_log = on_log
         self._last_lines: deque[str] = deque(maxlen=5)
         self._process: subprocess.Popen[str] | None = None
         self._ended = threading.Event()
         self._ready = False
 
+    @property
+    def name(self) -> str:
+        return "Mosquitto" if self.kind == "mosquitto" else "The embedded broker (NATS)"
+
     def start(self) -> None:
         """Returns once the broker listens."""
         program = _program(self.kind)
         scratch = tempfile.mkdtemp(prefix="rsu-broker-")
-        config = Path(scratch, "broker.conf")
-        config.write_text(self._config, encoding="utf-8")
+        if isinstance(self._config, Path):
+            config = self._config
+        else:
+            config = Path(scratch, "broker.conf")
+            config.write_text(self._config, encoding="utf-8")
         # In a session of its own, so that Ctrl-C lets clients say goodbye before the broker goes.
         self._process = subprocess.Popen(
             [sys.executable, "-I", "-S", keeper.__file__, scratch, program, "-c", str(config)],
-            cwd=self._folder or scratch,
+            cwd=config.parent,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -138,7 +146,9 @@ def shipped(name: str) -> str:
     return resources.files("broker_config").joinpath(name).read_text(encoding="utf-8")
 
 
-def free_port(port: int = 0, host: str = LOOPBACK) -> int:
+def free_port(
+    port: int = 0, host: str = LOOPBACK, remedy: str = "choose another with --port"
+) -> int:
     """`port` if it can be listened on, or any free one for 0."""
     if not 0 <= port <= 65_535:
         raise InputError(f"a port is a number from 0 to 65535, not {port}")
@@ -149,8 +159,7 @@ def free_port(port: int = 0, host: str = LOOPBACK) -> int:
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise RunError(
-                f"port {port} is in use, perhaps by another broker; use that one, stop it, or "
-                "choose another port with --port"
+                f"port {port} is in use, perhaps by another broker; use it, stop it, or {remedy}"
             ) from None
         raise RunError(f"cannot listen on port {port} of {host}: {error.strerror}") from None
 

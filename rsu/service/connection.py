@@ -13,13 +13,12 @@ from paho.mqtt.client import MQTTMessage
 
 from rsu.errors import RunError
 from rsu.protocol import Message
-from rsu.service.endpoint import Endpoint
+from rsu.service.endpoint import Endpoint, explain
 
 _KEEPALIVE_S = 10
 _ANSWER_S = 10.0
 _GOODBYE_S = 1.0
 _SUBSCRIPTIONS_A_PACKET = 200
-_REFUSED_LOGIN = ("Not authorized", "Bad user name or password")
 
 # The libraries' own lines say less than the errors raised here.
 _SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -69,7 +68,7 @@ class Connection(aiomqtt.Client):
                 for first in range(0, len(topics), _SUBSCRIPTIONS_A_PACKET):
                     await self._subscribe_to(topics[first : first + _SUBSCRIPTIONS_A_PACKET])
             except aiomqtt.MqttError as error:
-                cause = self._explain(error)
+                cause = explain(self._endpoint, str(error))
                 raise RunError(f"cannot connect to {self._endpoint}: {cause}") from None
             yield
         finally:
@@ -113,31 +112,3 @@ class Connection(aiomqtt.Client):
             self._client.on_socket_open = lambda _client, _userdata, sock: sock.close()
             self._client.on_socket_register_write = None
             self._client._sock_close()
-
-    def _explain(self, error: aiomqtt.MqttError) -> str:
-        text, endpoint = str(error), self._endpoint
-        if any(words in text for words in _REFUSED_LOGIN):
-            if endpoint.username is None:
-                return "it wants a login; give --username, and --password-file or RSU_PASSWORD"
-            if endpoint.password is None:
-                return "it wants a password; give --password-file or set RSU_PASSWORD"
-            return f"it refused the password of {endpoint.username!r}, or has no such account"
-        if "Connection refused" in text:
-            return "nothing listens there; is the broker running? `rsu broker` starts one"
-        if "mismatch" in text:
-            return f"its certificate was not made for the name {endpoint.host}"
-        if "CERTIFICATE_VERIFY_FAILED" in text:
-            why = text.partition("verify failed: ")[2].partition(" (")[0]
-            return f"its certificate is not trusted ({why}); give its authority's with --cafile"
-        if "timed out" in text:
-            return "it did not answer as an MQTT broker in time"
-        if any(
-            words in text for words in ("closed the", "reset by", "EOF", "SSL", "not currently")
-        ):
-            hint = (
-                "does it speak TLS there, and does it want a client certificate (--certfile)?"
-                if endpoint.tls
-                else "if it speaks TLS, use mqtts://"
-            )
-            return f"it closed the connection; {hint}"
-        return text

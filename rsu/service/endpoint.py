@@ -12,6 +12,7 @@ PASSWORD_VARIABLE = "RSU_PASSWORD"
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _MAX_LOGIN_BYTES = 65_535
+_REFUSED_LOGIN = ("Not authorized", "Bad user name or password")
 # No error repeats the URL, since a malformed one may hold a password anywhere.
 _FORM = "the broker's URL must look like mqtt://HOST[:PORT] or mqtts://[USER@]HOST[:PORT]"
 
@@ -95,6 +96,33 @@ class Endpoint:
     def _locked_key(self) -> str:
         # OpenSSL would otherwise stop to ask at the terminal, at each reconnection.
         raise InputError(f"the key in {self.keyfile or self.certfile} is encrypted; decrypt it")
+
+
+def explain(endpoint: Endpoint, text: str) -> str:
+    """Why a connection failed, and what to try, from an OSError's text or a CONNACK's reason."""
+    if any(words in text for words in _REFUSED_LOGIN):
+        if endpoint.username is None:
+            return "it wants a login; give --username, and --password-file or RSU_PASSWORD"
+        if endpoint.password is None:
+            return "it wants a password; give --password-file or set RSU_PASSWORD"
+        return f"it refused the password of {endpoint.username!r}, or has no such account"
+    if "Connection refused" in text:
+        return "nothing listens there; is the broker running? `rsu broker` starts one"
+    if "mismatch" in text:
+        return f"its certificate was not made for the name {endpoint.host}"
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        why = text.partition("verify failed: ")[2].partition(" (")[0]
+        return f"its certificate is not trusted ({why}); give its authority's with --cafile"
+    if "timed out" in text:
+        return "it did not answer as an MQTT broker in time"
+    if any(words in text for words in ("closed the", "reset by", "EOF", "SSL", "not currently")):
+        hint = (
+            "does it speak TLS there, and does it want a client certificate (--certfile)?"
+            if endpoint.tls
+            else "if it speaks TLS, use mqtts://"
+        )
+        return f"it closed the connection; {hint}"
+    return text
 
 
 def _split(url: str) -> tuple[str, str, int, str | None, str | None]:
