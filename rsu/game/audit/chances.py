@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import permutations
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from rsu.errors import RunError
 from rsu.game.rules import Times
@@ -46,7 +46,7 @@ def burden(vehicle: Times, prospect: Prospect) -> float:
 
 def prospects(policy: Policy, requests: Sequence[Request], granted: Table) -> list[Prospect]:
     """Each request's prospect over all orders of the lots. Raises RunError on an unsafe plan."""
-    plans = _plans(policy, requests, granted)
+    plans = likely_plans(policy, requests, granted)
     if len(plans) == 1:
         return [(Chance(1.0, start, payment),) for start, payment in plans[0]]
     return [
@@ -70,7 +70,7 @@ class _Lot:
     def __lt__(self, other: "_Lot") -> bool:
         less = self._rank < other._rank
         if self is not other:
-            self._seen.append((self._index, other._index)[:: 1 if less else -1])  # type: ignore[arg-type]
+            self._seen.append((self._index, other._index) if less else (other._index, self._index))
         return less
 
     def __le__(self, other: "_Lot") -> bool:
@@ -82,8 +82,8 @@ class _Lot:
     __bool__ = __hash__ = __repr__ = _refuse
 
 
-def _plans(policy: Policy, requests: Sequence[Request], granted: Table) -> list[_Ends]:
-    """Equally likely plans.
+def likely_plans(policy: Policy, requests: Sequence[Request], granted: Table) -> list[_Ends]:
+    """Equally likely plans, each as a (start, payment) for each request.
 
     Five lots have 120 orders, but most rounds have no tie. So the policy is run again only for an
     order that would turn one of the comparisons that it made.
@@ -111,10 +111,8 @@ def _plans(policy: Policy, requests: Sequence[Request], granted: Table) -> list[
     return plans
 
 
-def _run(
-    policy: Policy, requests: Sequence[Request], lots: Sequence[object], granted: Table
-) -> _Ends:
-    drawn = tuple([Request(r[0], r[1], r[2], lot) for r, lot in zip(requests, lots, strict=True)])  # type: ignore[arg-type]
+def _run(policy: Policy, requests: Sequence[Request], lots: Sequence[Any], granted: Table) -> _Ends:
+    drawn = tuple([Request(r[0], r[1], r[2], lot) for r, lot in zip(requests, lots, strict=True)])
     try:
         plan = policy.plan(Round(drawn, granted.draft()))
         fault = fault_in(plan, drawn, granted)

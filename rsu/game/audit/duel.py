@@ -4,12 +4,12 @@ import random
 from collections.abc import Callable
 from functools import lru_cache
 
-from rsu.game.audit.chances import Chance, Prospect, prospects
+from rsu.game.audit.chances import Chance, Prospect, likely_plans, prospects
 from rsu.game.audit.lies import MAX_LIES, Lie, Units, best_lie, lie_offsets, reach_of
 from rsu.game.printed import printed_table
-from rsu.game.rules import Times
+from rsu.game.rules import Slots, Times
 from rsu.layout import SINGLE
-from rsu.scheduling import Policy, Request, Separation, Table
+from rsu.scheduling import Body, Policy, Request, Separation, Table
 from rsu.settings import Settings
 
 Judge = Callable[[Times, Times], tuple[Prospect, Prospect]]
@@ -19,14 +19,20 @@ _PROBES = 200
 
 
 def policy_judge(policy: Policy, settings: Settings) -> Judge:
-    separation = Separation(SINGLE, settings.tick_ms, settings.crossing_ms)
-    body, empty = separation.body(None), Table(separation)
+    body, empty = _junction(settings)
 
     def judge(first: Times, second: Times) -> tuple[Prospect, Prospect]:
         one, other = prospects(policy, (Request(*first, body), Request(*second, body)), empty)
         return one, other
 
     return judge
+
+
+def policy_slots(policy: Policy, settings: Settings, first: Times, second: Times) -> list[Slots]:
+    """The equally likely starts of both."""
+    body, empty = _junction(settings)
+    plans = likely_plans(policy, (Request(*first, body), Request(*second, body)), empty)
+    return sorted({(one[0], other[0]) for one, other in plans})
 
 
 def table_judge(settings: Settings) -> Judge:
@@ -78,7 +84,7 @@ class Duel:
 
 
 def _ignores_the_clock(judge: Judge, reach: int) -> bool:
-    """Whether, in a sample, moving both reports moves both slots alike, as a signal plan's won't."""
+    """Whether, in a sample, moving both reports moves both slots alike. A signal's won't."""
     rng = random.Random(0)
     for _ in range(_PROBES):
         wish, shift = rng.randint(-reach, reach), rng.randint(1, 10 ** rng.randint(1, 11))
@@ -91,3 +97,8 @@ def _ignores_the_clock(judge: Judge, reach: int) -> bool:
 
 def _shifted(prospect: Prospect, ticks: int) -> Prospect:
     return tuple([Chance(share, start + ticks, payment) for share, start, payment in prospect])
+
+
+def _junction(settings: Settings) -> tuple[Body, Table]:
+    separation = Separation(SINGLE, settings.tick_ms, settings.crossing_ms)
+    return separation.body(None), Table(separation)

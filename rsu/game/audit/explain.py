@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
-from rsu.game.audit.duel import Duel, policy_judge
+from rsu.game.audit.duel import Duel, policy_judge, policy_slots
 from rsu.game.audit.lies import Fate, Lie, Units, count_lies
 from rsu.game.cases import Case, case_of
 from rsu.game.exact import best_equilibria, equilibria, social_optimum, total_cost
@@ -44,6 +44,7 @@ class Printed(Struct, frozen=True):
 class Verdict(Struct, frozen=True):
     """One policy: each vehicle's fate if both are honest, and its best lie against the other."""
 
+    slots_s: list[Seconds]
     honest: tuple[Fate, Fate]
     cost_s2: float
     best_lies: tuple[Lie | None, Lie | None]
@@ -92,8 +93,9 @@ def explain(
     true, listed = equilibria(a, b, crossing), printed_equilibria(a, b, crossing)
     best, optimum = slots_of(best_equilibria(a, b, crossing)), social_optimum(a, b, crossing)
     table, ideal = printed_table(a, b, crossing), printed_optimum(a, b, crossing)
-    # The theorem's premise, in the paper's own terms, where the optimum ignores `earliest`.
-    claims = len(true) > 1 and not set(ideal) & set(slots_of(true))
+    # The theorem's premise. The paper's optimum ignores `earliest`.
+    unhindered = social_optimum((a[1] - crossing, a[1]), (b[1] - crossing, b[1]), crossing)
+    claims = len(true) > 1 and not set(unhindered) & set(slots_of(true))
     theorem = printed_theorem(a, b, crossing)
 
     verdicts, lies_searched = {}, 0
@@ -102,6 +104,7 @@ def explain(
         one, other = duel.honest(a, b)
         fates = units.fate(a, a, one), units.fate(b, b, other)
         verdicts[policy.name] = Verdict(
+            seconds(policy_slots(policy, settings, a, b)),
             fates,
             round(fates[0].cost_s2 + fates[1].cost_s2, 9),
             (duel.lie(a, b, 0, one), duel.lie(a, b, 1, other)),

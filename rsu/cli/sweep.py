@@ -1,0 +1,229 @@
+"""`rsu sweep`: a grid of simulations, as CSV files and plots."""
+
+import sys
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+
+import click
+from msgspec.structs import replace
+
+from rsu.cli.fleet_options import FleetFlags, StrategyFlags
+from rsu.cli.output import json_option, note, print_json, print_table, progress, say
+from rsu.cli.policy_list import contenders, many_policies, split_lists
+from rsu.cli.unit_options import UnitFlags, unit_options
+from rsu.errors import InputError, RunError
+from rsu.plots.sweep import PLOTS, Estimate, plot_sweep
+from rsu.settings import Settings
+from vehicle_agents.mix import Mix
+from vehicle_agents.study.journal import Journal
+from vehicle_agents.study.runs import Cell, Run, Traffic, keys_of
+from vehicle_agents.study.summary import summarise, write_csv
+from vehicle_agents.study.workers import check_dask, run_here, run_on_dask, usable_cores
+from vehicle_agents.traffic import AHEAD_MS
+
+_RATES = "400,800,1200"
+_SHARES = "0,0.25,0.5,0.75,1"
+_VEHICLES = 300
+_MAX_RUNS = 100_000
+_MAX_TRAFFICS = 24
+_JOURNAL = "journal.jsonl"
+
+
+@many_policies("all")
+@click.command("sweep")
+@unit_options
+@click.option(
+    "--rate",
+    multiple=True,
+    metavar="PER_HOUR",
+    help=f"Poisson traffic at these rates.  [default: {_RATES}, unless there is a --demand]",
+)
+@click.option(
+    "--demand",
+    multiple=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A table of vehicles as traffic. Repeat for more.",
+)
+@click.option(
+    "--count",
+    type=click.IntRange(1, 1_000_000),
+    metavar="N",
+    help=f"Vehicles in a run.  [default: {_VEHICLES}, or all of a demand file]",
+)
+@click.option(
+    "--ahead-ms",
+    type=click.IntRange(0),
+    default=AHEAD_MS,
+    help=f"How long before its desired time a vehicle reports.  [default: {AHEAD_MS}]",
+)
+@click.option(
+    "--strategic",
+    multiple=True,
+    metavar="SHARES",
+    help=f"The shares of strategic vehicles.  [default: {_SHARES}]",
+)
+@click.option(
+    "--strategy",
+    default="best-responder",
+    metavar="NAME",
+    help="What they play: best-responder, blind, or FILE.py:NAME.  [default: best-responder]",
+)
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, _MAX_RUNS),
+    default=5,
+    metavar="N",
+    help="How many seeds, counting up from --seed, which is 0 here by default.  [default: 5]",
+)
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="sweep",
+    help="The folder for the results. Runs found there are not done again.  [default: sweep]",
+)
+@click.option(
+    "--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: all cores]"
+)
+@click.option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler, or on a `local` one.")
+@json_option
+def command(
+    *,
+    unit_flags: UnitFlags,
+    rate: tuple[str, ...],
+    demand: tuple[Path, ...],
+    count: int | None,
+    ahead_ms: int,
+    strategic: tuple[str, ...],
+    strategy: str,
+    seeds: int,
+    out: Path,
+    jobs: int | None,
+    dask: str | None,
+    as_json: bool,
+) -> None:
+    """Simulate policy × traffic × strategic share × seeds, and write CSV files and plots.
+
+    Lists go with commas. If a sweep is stopped, the same command goes on from there.
+
+    \b
+    rsu sweep --policy mechanism,vcg --rate 400,800 --strategic 0,0.5,1 --out study
+    """
+    if dask is not None:
+        check_dask()
+        if jobs is not None and dask != "local":
+            raise InputError("--jobs cannot be set for a Dask cluster that is already running")
+    field = contenders(unit_flags, "all", Settings())
+    settings = field[0].settings
+    replace(settings, seed=settings.seed + seeds - 1).__post_init__()
+    rates = _numbers("--rate", rate or (() if demand else (_RATES,)))
+    shares = [Mix(share).share for share in _numbers("--strategic", strategic or (_SHARES,))]
+    if len(rates) + len(demand) > _MAX_TRAFFICS:
+        raise InputError(f"a sweep can have {_MAX_TRAFFICS} rates and demand files at most")
+    traffics = [_traffic(FleetFlags(None, each, count, None, ahead_ms), settings) for each in rates]
+    for path in dict.fromkeys(demand):
+        traffics.append(_traffic(FleetFlags(path, None, count, None, ahead_ms), settings))
+    if (size := len(field) * len(traffics) * len(shares) * seeds) > _MAX_RUNS:
+        raise InputError(f"the grid has {size:,} runs, and the limit is {_MAX_RUNS:,}")
+    grid = [
+        Cell(reference, replace(own, seed=own.seed + step), traffic, strategy, share, ahead_ms)
+        for (reference, own, _), traffic, share, step in product(
+            field, traffics, shares, range(seeds)
+        )
+    ]
+    cells = dict(zip(keys_of(grid), grid, strict=True))
+    runs, reused = _run(cells, out, jobs or usable_cores(), dask)
+
+    estimates = summarise(runs)
+    write_csv(out / "summary.csv", Estimate, estimates)
+    for name in PLOTS:
+        plot_sweep(estimates, name, out / f"{name}.png")
+    if as_json:
+        print_json({"out": str(out), "runs": len(runs), "reused": reused, "summary": estimates})
+    else:
+        _print(estimates)
+        say(f"{len(runs):,} runs. The CSV files and plots are in {out}")
+    _judge(runs)
+
+
+def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
+    try:
+        return list(dict.fromkeys(float(item) for item in split_lists(texts)))
+    except ValueError:
+        wrong = ",".join(texts)[:60]
+        raise InputError(f"{flag} takes numbers with commas between, not {wrong!r}") from None
+
+
+def _traffic(flags: FleetFlags, settings: Settings) -> Traffic:
+    trips, count, mix = flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
+    if flags.demand is None:
+        return Traffic(f"{mix.rate_per_hour:.12g} an hour", mix.rate_per_hour, count)
+    if not count:
+        raise InputError(f"{flags.demand} has no vehicles")
+    if any(trip.strategy is not None for trip in trips):
+        note(f"The strategies named in {flags.demand} are not used: --strategic decides.")
+    unnamed = tuple(trip._replace(strategy=None) for trip in trips)
+    return Traffic(str(flags.demand), mix.rate_per_hour, count, unnamed)
+
+
+def _run(cells: dict[str, Cell], out: Path, jobs: int, dask: str | None) -> tuple[list[Run], int]:
+    """The runs in the order of the grid, and how many of them were there already."""
+    if not (out / _JOURNAL).exists():
+        for name in ("runs.csv", "summary.csv", *(f"{plot}.png" for plot in PLOTS)):
+            if (out / name).exists():
+                raise InputError(f"{out / name} is not from a sweep's journal: use another --out")
+    out.mkdir(parents=True, exist_ok=True)
+    journal = Journal(out / _JOURNAL)
+    to_do = {key: cell for key, cell in cells.items() if key not in journal.runs}
+    reused = done = len(cells) - len(to_do)
+    if reused:
+        note(f"{reused:,} of {len(cells):,} runs are in {out} already.")
+    try:
+        with progress("runs", len(cells)) as update:
+
+            def keep(key: str, run: Run) -> None:
+                nonlocal done
+                journal.add(key, run)
+                update(done := done + 1)
+
+            if dask is not None and to_do:
+                run_on_dask(to_do, dask, jobs, keep)
+            else:
+                run_here(to_do, jobs, keep)
+    except KeyboardInterrupt:
+        raise RunError(
+            f"stopped after {done:,} of {len(cells):,} runs; the same command goes on from here"
+        ) from None
+    runs = [journal.runs[key] for key in cells]
+    write_csv(out / "runs.csv", Run, runs)
+    return runs, reused
+
+
+def _print(estimates: list[Estimate]) -> None:
+    columns = {
+        "mean_cost_s2": "cost, s²",
+        "honest_loss_s2": "honest lose",
+        "strategic_gain_s2": "liars gain",
+        "price_of_anarchy": "price of anarchy",
+    }
+    rows: dict[tuple[str, str, str], dict[str, str]] = {}
+    for e in estimates:
+        row = rows.setdefault((e.policy, e.traffic, f"{100 * e.strategic_share:g}%"), {})
+        spread = "" if e.high_95 is None else f" ±{e.high_95 - e.mean:,.2f}"
+        row[e.measure] = f"{e.mean:,.2f}{spread}"
+    print_table(
+        ["policy", "traffic", "strategic", *columns.values()],
+        ([*labels, *map(row.get, columns)] for labels, row in rows.items()),
+    )
+    say("Means for one vehicle, with 95% intervals over the seeds.")
+
+
+def _judge(runs: list[Run]) -> None:
+    if rejected := sum(run.rejected for run in runs):
+        note(f"{rejected:,} vehicles got no slot, and the costs leave them out: see runs.csv.")
+    violations, faults = sum(r.violations for r in runs), sum(r.policy_faults for r in runs)
+    if violations or faults:
+        note(
+            f"Violations of the safety rules: {violations:,}. Rounds with no safe plan: {faults:,}."
+        )
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""Pictures of a pair and of a sweep, drawn with Matplotlib and no display."""

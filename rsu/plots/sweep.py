@@ -1,0 +1,72 @@
+"""A measure against the strategic share: a panel for each traffic, and a line for each policy."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from msgspec import Struct
+
+from rsu.plots.files import colours_of, literal, save
+
+PLOTS = {
+    "total_cost": ("total_cost_s2", "Total cost", "sum of squared deviations, s²"),
+    "honest_loss": (
+        "honest_loss_s2",
+        "What an honest vehicle loses to liars",
+        "cost + payment, s²",
+    ),
+    "price_of_anarchy": ("price_of_anarchy", "Price of anarchy", "cost ÷ cost with foresight"),
+}
+"""By file name: the measure, the title and the label of the axis."""
+
+_COLUMNS = 4
+
+
+class Estimate(Struct, frozen=True):
+    """A row of `summary.csv`. One seed gives no interval."""
+
+    policy: str
+    traffic: str
+    strategic_share: float
+    measure: str
+    seeds: int
+    mean: float
+    low_95: float | None
+    high_95: float | None
+
+
+def plot_sweep(estimates: Sequence[Estimate], name: str, path: Path) -> None:
+    """Draw the plot called `name` in `PLOTS`."""
+    measure, title, label = PLOTS[name]
+    colours = colours_of(list(dict.fromkeys(estimate.policy for estimate in estimates)))
+    traffics = list(dict.fromkeys(estimate.traffic for estimate in estimates))
+    columns, rows = min(len(traffics), _COLUMNS), -(-len(traffics) // _COLUMNS)
+    figure = Figure(figsize=(3.6 * columns + 2.4, 3.4 * rows + 0.5), layout="constrained")
+    figure.suptitle(f"{title}: mean over seeds, 95% interval")
+    lines = {}
+    for index, traffic in enumerate(traffics):
+        axes = figure.add_subplot(rows, columns, index + 1, title=literal(traffic))
+        shown = [e for e in estimates if e.measure == measure and e.traffic == traffic]
+        for rank, (policy, colour) in enumerate(colours.items()):
+            if points := [estimate for estimate in shown if estimate.policy == policy]:
+                _series(axes, points, colour, "osD^v"[rank % 5])
+                lines[literal(policy)] = axes.lines[-1]
+        if not shown:
+            axes.text(0.5, 0.5, "no run has this figure", ha="center", transform=axes.transAxes)
+        axes.set(xlabel="strategic vehicles", ylabel="" if index % columns else label)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.grid(alpha=0.25)
+    figure.legend(lines.values(), lines.keys(), loc="outside right center", frameon=False)
+    save(figure, path)
+
+
+def _series(axes: Axes, points: list[Estimate], colour: str, marker: str) -> None:
+    points = sorted(points, key=lambda point: point.strategic_share)
+    shares = [point.strategic_share for point in points]
+    lows = [point.mean if point.low_95 is None else point.low_95 for point in points]
+    highs = [point.mean if point.high_95 is None else point.high_95 for point in points]
+    axes.fill_between(shares, lows, highs, color=colour, alpha=0.15, linewidth=0)
+    axes.vlines(shares, lows, highs, color=colour, alpha=0.6, linewidth=1)
+    axes.plot(shares, [point.mean for point in points], color=colour, marker=marker, markersize=5)
