@@ -16,7 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from rsu.errors import RunError
 from rsu.protocol import Message
-from rsu.service.endpoint import Endpoint
+from rsu.service.endpoint import Endpoint, explain
 
 KEEPALIVE_S = 5
 ANSWER_S = 10.0
@@ -207,5 +207,5 @@ class Transport(asyncio.Protocol):
 
     def _failure(self, cause: str) -> NoConnection:
         refused = any(word in cause for word in ("authorized", "password", "CERTIFICATE", "ALERT"))
-        sentence = f"cannot connect to {self._endpoint}: {cause}"
+        sentence = f"cannot connect to {self._endpoint}: {explain(self._endpoint, cause)}"
         return NoConnection(sentence, refused=refused)

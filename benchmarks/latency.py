@@ -1,0 +1,63 @@
+"""The time from a report to its `pending` at 200 reports a second, beside two bare echoes."""
+
+import asyncio
+import random
+import statistics
+import time
+
+from benchmarks.support.figures import Figures
+from benchmarks.support.load import Load
+from benchmarks.support.processes import broker_and_folder, running, start_echo, start_unit
+
+INTERSECTIONS = 100
+RATE_A_SECOND = 200
+# Longer than the default window, so that rounds are closing and grants being stored throughout.
+WARM_UP_S = 6
+
+
+async def _measure(url: str, names: list[str], seconds: int, status: str) -> list[float]:
+    rng = random.Random(1)
+    count = RATE_A_SECOND * (WARM_UP_S + seconds)
+    async with Load(url).connected() as load:
+        due_s = time.perf_counter()
+        for _ in range(count):
+            due_s += rng.expovariate(RATE_A_SECOND)
+            await asyncio.sleep(due_s - time.perf_counter())
+            desired_ms = int(time.time() * 1000) + 15_000
+            earliest_ms = desired_ms - rng.randrange(3000)
+            load.report(rng.choice(names), {"desired": desired_ms, "earliest": earliest_ms})
+            load.flush()
+        await load.until_unanswered(0)
+    if load.statuses[status] != count:
+        raise RuntimeError(f"expected {count} times {status}, and got {dict(load.statuses)}")
+    return load.waits_s[RATE_A_SECOND * WARM_UP_S :]
+
+
+def main() -> None:
+    with Figures(__doc__) as figures, broker_and_folder() as (broker, folder):
+        seconds, turns = (3, 1) if figures.quick else (15, 2)
+        waits_s: dict[str, list[float]] = {"aiomqtt": [], "paho": [], "unit": []}
+        for turn in range(turns):
+            names = [f"t{turn}-{number}" for number in range(INTERSECTIONS)]
+            for kind, waits in waits_s.items():
+                if kind == "unit":
+                    server = start_unit(broker.url, folder / str(turn), names)
+                else:
+                    server = start_echo(kind, broker.port)
+                status = "pending" if kind == "unit" else "echo"
+                with running(server):
+                    waits += asyncio.run(_measure(broker.url, names, seconds, status))
+        p99_ms = {}
+        for kind, waits in waits_s.items():
+            percentiles = statistics.quantiles(waits, n=100)
+            p99_ms[kind] = 1000 * percentiles[98]
+            label = f"{kind if kind == 'unit' else f'{kind} echo'}: median / 99th percentile"
+            figures.show(label, f"{1000 * percentiles[49]:.2f} / {p99_ms[kind]:.2f} ms")
+        ratio = p99_ms["unit"] / p99_ms["aiomqtt"]
+        label = "99th percentile, unit / aiomqtt echo"
+        figures.judge(label, f"{ratio:.2f}", "3 or less", ratio <= 3, timed=True)
+        figures.show("99th percentile, unit / paho echo", f"{p99_ms['unit'] / p99_ms['paho']:.2f}")
+
+
+if __name__ == "__main__":
+    main()
