@@ -2,15 +2,24 @@
 
 import codecs
 import io
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TextIO
 
 from rsu.errors import InputError
+from rsu.files.wording import fault, shown
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
+NOT_UTF8 = (
+    "is not UTF-8, and the file does not say which code page it is in. Save the file as UTF-8 "
+    "(in Excel: CSV UTF-8), or name its code page in a first line such as `# encoding: cp1252`"
+)
+
 _HEAD_BYTES = 1024
+# The mark of UTF-32-LE begins with that of UTF-16-LE, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -18,18 +27,42 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file. Save it as CSV or plain text",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"PAR1\x15": "a Parquet file. Export it as CSV",
+    b"%PDF-": "a PDF. Save its source as plain text",
+    b"{\\rtf": "rich text. Save it as plain text",
+}
+_DECLARATION = re.compile(rb"#[^\r\n]{0,20}coding[:=] *([\w.-]{1,40})", re.IGNORECASE)
+# Python's registry also holds codecs that are no character sets, such as zlib and punycode.
+_CODE_PAGE = re.compile(r"cp\d+|iso8859-\d+|mac-\w+|koi8-\w|gb\w+|big5|shift_jis|euc_\w+|utf-8")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """The text of a file of at most `limit_bytes`, with every line ending as a line feed."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit_bytes + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > limit_bytes:
-        raise InputError(f"{path} is larger than the limit of {limit_bytes:,} bytes")
-    return decode_stream(io.BytesIO(data)).read()
+    text = _decode(_read_bytes(path, limit_bytes), path)
+    if stray := _STRAY_BYTE.search(text):
+        line = text.count("\n", 0, stray.start())
+        raise fault(path, line + 1, f"{shown(text.split(chr(10), line + 1)[line])} {NOT_UTF8}")
+    return text
+
+
+def read_document(path: Path, limit_bytes: int) -> str:
+    """As `read_text`, for a file in which titles, comments and notes do not count.
+
+    Bytes of an unknown code page are left in, to be refused where `has_stray_bytes` finds them in
+    text that does count. A code fence that was copied along with the text becomes a blank line.
+    """
+    text = _decode(_read_bytes(path, limit_bytes), path)
+    return _FENCE.sub("", text) if "```" in text else text
+
+
+def has_stray_bytes(text: str) -> bool:
+    return not text.isascii() and _STRAY_BYTE.search(text) is not None
 
 
 def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
@@ -38,26 +71,91 @@ def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
     It never raises for the content: bytes that do not decode become U+FFFD. Bound a line with
     `readline(limit)`. Closing the result leaves `stream` open.
     """
-    head = stream.read(_HEAD_BYTES)
+    # One raw read at a time, so that a cut gzip stream gives up all it has before it raises.
+    read = getattr(stream, "read1", stream.read)
+    head = b""
+    while len(head) < 4 and (more := read(_HEAD_BYTES)):
+        head += more
     encoding, skip = _encoding_of(head)
-    rejoined = io.BufferedReader(_Rejoined(head[skip:], stream), 1 << 16)
+    rejoined = io.BufferedReader(_Rejoined(head[skip:], read), 1 << 16)
     return io.TextIOWrapper(rejoined, encoding, errors="replace")
 
 
+def _read_bytes(path: Path, limit_bytes: int) -> bytes:
+    data = bytearray()
+    try:
+        with path.open("rb") as file:
+            # A pipe or a device has no size, so the reading is bounded too.
+            size = path.stat().st_size
+            while max(size, len(data)) <= limit_bytes and (more := file.read(1 << 20)):
+                data += more
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if max(size, len(data)) > limit_bytes:
+        raise InputError(f"{path} is larger than the limit of {limit_bytes:,} bytes")
+    return bytes(data)
+
+
+def _decode(data: bytes, path: Path) -> str:
+    for signature, what in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise InputError(f"{path} is {what}")
+    encoding, skip = _encoding_of(data[:_HEAD_BYTES])
+    data = data[skip:]
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = _decode_otherwise(data, encoding, path)
+    # Files that were joined end to end have a byte-order mark at each joint.
+    return _with_line_feeds(text).replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _decode_otherwise(data: bytes, encoding: str, path: Path) -> str:
+    if encoding == "utf-8" and (declared := _DECLARATION.match(data)):
+        name = declared[1].decode()
+        try:
+            encoding = codecs.lookup(name).name
+        except LookupError:
+            encoding = ""
+        if not _CODE_PAGE.fullmatch(encoding):
+            raise fault(path, 1, f"{name!r} is not a known code page. Save the file as UTF-8")
+    try:
+        return data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError as error:
+        line = _with_line_feeds(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        cause = f"the file begins as {encoding}, but is cut off or in another encoding here"
+        raise fault(path, line, f"{cause}. Save it again as UTF-8") from None
+
+
+def _with_line_feeds(text: str) -> str:
+    # Python's csv module writes two carriage returns on Windows, unless told not to.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
 def _encoding_of(head: bytes) -> tuple[str, int]:
+    """The encoding that a file's first bytes show, and the length of its byte-order mark."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding, len(mark)
-    return "utf-8", 0
+    # With no mark, wide text still shows by where its zero bytes stand.
+    zeros = tuple(
+        4 * head[start::4].count(0) > 3 * len(head[start::4]) > 0 for start in (0, 1, 2, 3)
+    )
+    wide: dict[tuple[bool, ...], str] = {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }
+    return wide.get(zeros, "utf-8"), 0
 
 
 class _Rejoined(io.RawIOBase):
     """The bytes that were looked at, then the rest, since a pipe cannot seek back."""
 
-    def __init__(self, head: bytes, rest: IO[bytes] | io.BufferedIOBase) -> None:
+    def __init__(self, head: bytes, read: Callable[[int], bytes]) -> None:
         self._head = head
-        # One raw read at a time, so that a cut gzip stream gives up all it has before it raises.
-        self._read = getattr(rest, "read1", rest.read)
+        self._read = read
 
     def readable(self) -> bool:
         return True

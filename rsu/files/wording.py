@@ -1,0 +1,52 @@
+"""How the readers compare names, and how they word a refusal."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from rsu.errors import InputError
+
+_JOINERS = re.compile(r"[\s_\-\u2010-\u2015\u200b]+")
+_SHOWN_CHARACTERS = 60
+
+
+def fault(path: Path, line: int | None, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}" if line else f"{path}: {cause}")
+
+
+def shown(value: object) -> str:
+    """A value from a file, short and harmless enough for a message."""
+    text = repr(value[: 2 * _SHOWN_CHARACTERS] if isinstance(value, str) else value)
+    text = re.sub(r"\\udc([89a-f][0-9a-f])", r"\\x\1", text)
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}..."
+
+
+def folded(name: str) -> str:
+    """`name` without its letter case, letter width, spaces, dashes and underscores."""
+    return _JOINERS.sub("", unicodedata.normalize("NFKC", name[:512]).casefold())
+
+
+def same_name(name: str, known: Collection[str]) -> str | None:
+    """The one of `known` that `name` is a spelling of."""
+    if name in known:
+        return name
+    key = folded(name)
+    matches = [other for other in known if folded(other) == key]
+    return matches[0] if len(matches) == 1 else None
+
+
+def nearest(name: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    """The one of `known` that `name` is most likely a slip for."""
+    by_key = {folded(other): other for other in known}
+    close = difflib.get_close_matches(folded(name)[:128], by_key, 1, likeness)
+    return by_key[close[0]] if close else None
+
+
+def choices(name: str, known: Collection[str]) -> str:
+    """A sentence that says what to write in place of `name`."""
+    listed = ", ".join(known)
+    listed = listed if len(listed) <= 300 else f"{listed[:300]}..."
+    close = nearest(name, known)
+    return f"Did you mean {close!r}? Known: {listed}" if close else f"Use one of: {listed}"
