@@ -1,23 +1,128 @@
 """Demand files: a table with a row for each trip."""
 
-import csv
+import itertools
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+from operator import itemgetter
+from os import PathLike
 from pathlib import Path
 
-from rsu.files import read_text
-from rsu.layout import Layout
+from rsu.errors import InputError
+from rsu.files.demand_columns import read_demand_table
+from rsu.files.demand_values import ABSENT, read_values
+from rsu.files.table import Table
+from rsu.files.text import NOT_UTF8, has_stray_bytes, in_some_code_page
+from rsu.files.wording import choices, fault, same_name, shown
+from rsu.layout import MIN_SPEED_MPS, Layout
+from rsu.protocol import MAX_NAME_BYTES, check_name
+from rsu.text import spreadsheet_text
 from rsu.trips import Trip
+from vehicle_agents.strategies import BUILT_IN_NAMES
+
+_CODE = re.compile(r"[:/\\]|\.py$")
 
 
-def read_demand(path: Path, *, layout: Layout | None = None) -> list[Trip]:
-    """The file's trips, in the order of their desired times."""
-    trips = [
+def read_demand(
+    path: str | PathLike[str],
+    *,
+    layout: Layout | None = None,
+    strategies: Collection[str] | None = None,
+) -> list[Trip]:
+    """The file's trips, in the order of their desired times, whatever the order of its rows.
+
+    With a `layout` of several movements, each row must name one of them. With `strategies`, a row
+    may name only those and the built-in ones. Raises InputError with the line and the cause.
+    """
+    bodies_count = layout is not None and bool(layout.zones)
+    table, units = read_demand_table(Path(path), bodies_count=bodies_count)
+    if layout is not None and len(layout.movements) > 1 and "movement" not in table.columns:
+        cause = f"there is no column `movement`, which the layout {shown(layout.name)} needs"
+        raise table.header_fault(f"{cause}. Add it. {choices('', layout.movements)}")
+    values = read_values(table, units, MIN_SPEED_MPS if bodies_count else 0)
+    rows = zip(
+        values.desired_ms,
+        values.earliest_ms,
+        _names(table, "movement", lambda name: _movement(name, layout)),
+        _names(table, "vehicle", _vehicle),
+        _names(table, "strategy", lambda name: _strategy(name, strategies)),
+        values.length_m,
+        values.speed_mps,
+        strict=True,
+    )
+    # Every cell takes part in the order, so that made-up names do not depend on the file's.
+    ordered = sorted(rows)
+    taken = set(map(itemgetter(3), ordered))
+    made_up = (name for n in itertools.count(1) if (name := f"v{n}") not in taken)
+    return [
         Trip(
-            row.get("vehicle") or f"v{index}",
-            round(1000 * float(row.get("earliest") or row["desired"])),
-            round(1000 * float(row["desired"])),
-            row.get("movement") or None,
-            row.get("strategy") or None,
+            vehicle or next(made_up),
+            earliest_ms,
+            desired_ms,
+            movement or None,
+            strategy or None,
+            None if length_m == ABSENT else length_m,
+            None if speed_mps == ABSENT else speed_mps,
         )
-        for index, row in enumerate(csv.DictReader(read_text(path, 1 << 27).splitlines()))
+        for desired_ms, earliest_ms, movement, vehicle, strategy, length_m, speed_mps in ordered
     ]
-    return sorted(trips, key=lambda trip: trip.desired_ms)
+
+
+def _names(table: Table, column: str, check: Callable[[str], str]) -> list[str]:
+    """The column's names, empty where there is none. `check` sees each distinct one once."""
+    if column not in table.columns:
+        return [""] * len(table.lines)
+    cells = table.columns[column]
+    names = dict.fromkeys(cells, "")
+    for cell in names:
+        name = cell[: 8 * MAX_NAME_BYTES]
+        if not name.isascii():
+            name = unicodedata.normalize("NFC", name.replace("\xa0", " "))
+        if name.startswith("'") and spreadsheet_text(name[1:]) == name:
+            name = name[1:]  # As a slots file writes a name that a spreadsheet would run.
+        try:
+            names[cell] = check(name)
+        except InputError as error:
+            raise fault(table.path, table.lines[cells.index(cell)], str(error)) from None
+    return [names[cell] for cell in cells]
+
+
+def _readable(name: str, column: str) -> str:
+    if has_stray_bytes(name):
+        raise InputError(f"`{column}` {shown(name)} {NOT_UTF8}")
+    if len(name) > MAX_NAME_BYTES:
+        raise InputError(f"`{column}` {shown(name)} is longer than {MAX_NAME_BYTES} characters")
+    return name
+
+
+def _vehicle(name: str) -> str:
+    _readable(name, "vehicle")
+    try:
+        return name and check_name(name, "vehicle's name")
+    except InputError as error:
+        raise InputError(f"{error}. Rename the vehicle") from None
+
+
+def _movement(name: str, layout: Layout | None) -> str:
+    if layout is not None and has_stray_bytes(name):
+        name = in_some_code_page(name, layout.movements) or name
+    _readable(name, "movement")
+    # A unit with one movement takes every vehicle for it, so there the name is a mere label.
+    if layout is None or len(layout.movements) == 1:
+        return name
+    if known := same_name(name, layout.movements):
+        return known
+    wrong = f"{shown(name)} is not in the layout {shown(layout.name)}" if name else "is empty"
+    raise InputError(f"`movement` {wrong}. {choices(name, layout.movements)}")
+
+
+def _strategy(name: str, strategies: Collection[str] | None) -> str:
+    names = list(dict.fromkeys([*BUILT_IN_NAMES, "strategic", *(strategies or ())]))
+    if known := same_name(_readable(name, "strategy"), names):
+        return known
+    if _CODE.search(name):
+        cause = f"`strategy` {shown(name)} refers to code, which a demand file cannot load"
+        raise InputError(f"{cause}. Load it with --strategy, and give only its name here")
+    if name and strategies is not None:
+        raise InputError(f"`strategy` {shown(name)} is unknown. {choices(name, names)}")
+    return name

@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TextIO
 
@@ -38,6 +38,10 @@ _NOT_TEXT = {
 _DECLARATION = re.compile(rb"#[^\r\n]{0,20}coding[:=] *([\w.-]{1,40})", re.IGNORECASE)
 # Python's registry also holds codecs that are no character sets, such as zlib and punycode.
 _CODE_PAGE = re.compile(r"cp\d+|iso8859-\d+|mac-\w+|koi8-\w|gb\w+|big5|shift_jis|euc_\w+|utf-8")
+_COMMON_CODE_PAGES = (
+    *(f"cp{number}" for number in (437, 850, 932, 936, 949, 950, *range(1250, 1259))),
+    "mac-roman",
+)
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
@@ -63,6 +67,13 @@ def read_document(path: Path, limit_bytes: int) -> str:
 
 def has_stray_bytes(text: str) -> bool:
     return not text.isascii() and _STRAY_BYTE.search(text) is not None
+
+
+def in_some_code_page(text: str, known: Collection[str]) -> str | None:
+    """The one of `known` that `text`, with its stray bytes, spells in a common code page."""
+    data = text.encode(errors="surrogateescape")
+    matches = {data.decode(page, "replace") for page in _COMMON_CODE_PAGES}.intersection(known)
+    return matches.pop() if len(matches) == 1 else None
 
 
 def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
