@@ -8,7 +8,7 @@ the checker keeps bounds and not facts, and reports only what no such accident e
 import heapq
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rsu.logs.check.findings import Findings, Rule, Violation
 from rsu.logs.check.junction import Junction, Watched
@@ -75,8 +75,21 @@ class SafetyChecker:
         """The first 20."""
         return self._findings.first
 
-    def tap(self, now_ms: int, message: Message | None, answers: Sequence[Message]) -> None:
-        """One step of a unit: the message that came in, if any, and all that it sent."""
+    def count_only(self, wanted: Callable[[Violation], bool]) -> None:
+        self._findings.wanted = wanted
+
+    def clock_offset_ms(self, intersection: str) -> int:
+        """How far the unit's clock was ahead of the observer's, at its last status."""
+        junction = self._junctions.get(intersection)
+        return 0 if junction is None else junction.offset_ms
+
+    def tap(
+        self, now_ms: int, message: Message | None, answers: Sequence[Message], whole: bool = True
+    ) -> None:
+        """One step of a unit: the message that came in, if any, and all that it sent.
+
+        A step that is not `whole` may lack its last answers.
+        """
         self._inside, self._since_ms = True, -math.inf
         self._steps += 1
         if answers and answers[0].retain:
@@ -98,11 +111,7 @@ class SafetyChecker:
                 reply = self._allocation(junction, levels[3], answer.payload)
             else:
                 self._route(answer)
-        if (
-            reply is None
-            or reply.seq != seq
-            or seq != junction.vehicles.get(levels[3], _NOBODY).seq
-        ):
+        if whole:
             self._judge_reply(junction, levels[3], seq, reply, reply_to)
 
     def see(self, now_ms: int, message: Message) -> None:
@@ -419,9 +428,6 @@ class SafetyChecker:
             junction.remove(vehicle)
             del junction.vehicles[vehicle.name]
             self.unanswered += vehicle.answer is None and not self._inside
-
-
-_NOBODY = Watched("")
 
 
 def _earliest_ms(report: Report | None) -> float:

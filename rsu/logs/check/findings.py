@@ -1,6 +1,7 @@
 """What the checker has found."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Literal
 
 from msgspec import Struct
@@ -30,12 +31,15 @@ class Findings:
     def __init__(self) -> None:
         self.by_rule: Counter[str] = Counter()
         self.first: list[Violation] = []
+        self.wanted: Callable[[Violation], bool] = lambda violation: True
 
     def add(self, violation: Violation) -> None:
+        if not self.wanted(violation):
+            return
         self.by_rule[violation.rule] += 1
         if len(self.first) < MAX_KEPT:
             self.first.append(violation)
 
     def withdraw(self, violation: Violation) -> None:
-        self.by_rule -= Counter([violation.rule])
+        self.by_rule -= Counter([violation.rule] if self.wanted(violation) else [])
         self.first[:] = [kept for kept in self.first if kept is not violation]

@@ -1,0 +1,128 @@
+"""A log's messages for other tools and for people: MCAP, JSON lines, or a line of text."""
+
+import base64
+from collections.abc import Iterable
+from typing import IO, Any
+
+import msgspec
+
+from rsu.errors import InputError
+from rsu.layout import Layout
+from rsu.protocol import (
+    MAX_PAYLOAD_BYTES,
+    Allocation,
+    Message,
+    Report,
+    Status,
+    encoding_of,
+    parse_topic,
+)
+from rsu.settings import Settings
+
+EXPORT_VERSION = 1
+
+_TYPES = {"report": Report, "allocation": Allocation, "status": Status, "layout": Layout}
+_MAX_CHANNELS = 65_535
+_MAX_MCAP_MS = 2**64 // 10**6 - 1
+
+Timed = Iterable[tuple[int, Message]]
+
+
+def content_of(message: Message) -> msgspec.Raw | None:
+    """The payload as a JSON object, or None if it is not one map."""
+    payload = message.payload.removeprefix(b"\xef\xbb\xbf")
+    if len(payload) > MAX_PAYLOAD_BYTES and not message.topic.endswith("/layout"):
+        return None
+    codec = msgspec.json if encoding_of(payload) == "json" else msgspec.msgpack
+    try:
+        return msgspec.Raw(msgspec.json.encode(codec.decode(payload, type=dict[str, Any])))
+    except (msgspec.MsgspecError, RecursionError, ValueError, TypeError, OverflowError):
+        return None
+
+
+def describe(message: Message) -> str:
+    content = content_of(message)
+    shown = f"{len(message.payload)} bytes: {message.payload[:40]!r}"
+    return f"{message.topic[:300]} {shown if content is None else bytes(content).decode()[:1000]}"
+
+
+def _row(time_ms: int, message: Message) -> dict[str, Any] | None:
+    if (topic := parse_topic(message.topic)) is None:
+        return None
+    return {
+        "version": EXPORT_VERSION,
+        "time_ms": time_ms,
+        "topic": message.topic,
+        "intersection": topic.intersection,
+        "kind": topic.kind,
+        "vehicle": topic.vehicle or None,
+        "retain": message.retain,
+        "payload": content_of(message),
+        "payload_base64": base64.b64encode(message.payload).decode(),
+    }
+
+
+def write_json_lines(messages: Timed, file: IO[bytes]) -> int:
+    """One object a message, with the payload both decoded and raw. Returns how many."""
+    count, encode = 0, msgspec.json.Encoder().encode
+    for time_ms, message in messages:
+        if (row := _row(time_ms, message)) is not None:
+            file.write(encode(row) + b"\n")
+            count += 1
+    return count
+
+
+def write_mcap(
+    messages: Timed, file: IO[bytes], settings: Settings | None, *, shift_ms: int = 0
+) -> int:
+    """The same objects, on a channel for each intersection and kind of message. Returns how many.
+
+    MCAP has no time before 1970, so `shift_ms` is added to its own stamps.
+    """
+    from mcap.writer import Writer
+
+    writer = Writer(file)
+    writer.start(library="rsu")
+    about = {"version": str(EXPORT_VERSION), "shift_ms": str(shift_ms)}
+    if settings is not None:
+        about["settings"] = msgspec.json.encode(settings).decode()
+    writer.add_metadata("rsu", about)
+    schemas = {
+        kind: writer.register_schema(f"rsu.{type_.__name__}", "jsonschema", _schema(type_))
+        for kind, type_ in _TYPES.items()
+    }
+    channels: dict[str, int] = {}
+    count = 0
+    for time_ms, message in messages:
+        if (row := _row(time_ms, message)) is None:
+            continue
+        name = f"v2i/{row['intersection']}/{row['kind']}"
+        if name not in channels:
+            if len(channels) >= _MAX_CHANNELS:
+                raise InputError(f"MCAP holds {_MAX_CHANNELS:,} channels: pick some intersections")
+            channels[name] = writer.register_channel(name, "json", schemas[row["kind"]])
+        time_ns = min(max(0, time_ms + shift_ms), _MAX_MCAP_MS) * 10**6
+        count += 1
+        writer.add_message(
+            channels[name], time_ns, msgspec.json.encode(row), time_ns, count % 2**32
+        )
+    writer.finish()  # type: ignore[no-untyped-call]
+    return count
+
+
+def _schema(type_: type[msgspec.Struct]) -> bytes:
+    """Plain types and no references, which is all that MCAP viewers read."""
+    _, components = msgspec.json.schema_components([type_])
+    fields = {}
+    for name, field in components[type_.__name__]["properties"].items():
+        plain = field.get("anyOf", [field])[0].get("type", "string")
+        if plain not in ("object", "array"):
+            fields[name] = {"type": plain}
+    properties: dict[str, object] = {
+        "time_ms": {"type": "integer"},
+        **dict.fromkeys(("topic", "intersection", "kind", "vehicle"), {"type": "string"}),
+        "retain": {"type": "boolean"},
+        "payload": {"type": "object", "properties": fields},
+        "payload_base64": {"type": "string"},
+    }
+    return msgspec.json.encode({"type": "object", "properties": properties})

@@ -1,0 +1,1 @@
+"""The formats that a log can be in, one module each."""

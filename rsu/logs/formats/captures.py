@@ -1,0 +1,185 @@
+"""What other tools save: mosquitto_sub's hex and JSON lines, and mqtt-recorder's CSV."""
+
+import base64
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+import msgspec
+
+from rsu.logs.formats.lines import MAX_LINE_CHARS
+from rsu.protocol import encoding_of
+
+RECORD_PROPERLY = (
+    "Record with `rsu record --broker URL FILE`, or with "
+    "`mosquitto_sub -h HOST -q 1 -t 'v2i/#' -F '%U %t %x' > FILE`."
+)
+
+_SECONDS = re.compile(r"(\d{1,11})(?:[.,](\d+))?", re.ASCII)
+_TIMED_LINE = re.compile(r"\s*(\d[\d.,:TZ+-]{0,40})[ \t]+(\S.*)", re.ASCII)
+_HEX = re.compile(r"[0-9a-fA-F]*")
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
+_UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError)
+
+
+class Row(NamedTuple):
+    """One captured message. The payload is None where the tool destroyed it."""
+
+    time_ms: int
+    topic: str
+    payload: bytes | None
+    retain: bool = False
+
+
+Reader = Callable[[Iterable[str]], Iterator[Row | str]]
+"""Gives a row for each message, and the text of whatever else is not blank."""
+
+
+def read_hex(lines: Iterable[str]) -> Iterator[Row | str]:
+    """`mosquitto_sub -F '%U %t %x'`, also with `%I` for the time or `%p` for a JSON payload."""
+    for line in lines:
+        found = _TIMED_LINE.match(line)
+        if found and (time_ms := _time_ms(found[1])) is not None:
+            topic, payload = _split_payload(found[2])
+            # With no line end, a payload that does not decode was cut short.
+            if line.endswith("\n") or _is_whole(payload) or not topic.startswith("v2i/"):
+                yield Row(time_ms, topic, payload)
+                continue
+        if line.strip():
+            yield line
+
+
+def _split_payload(text: str) -> tuple[str, bytes | None]:
+    # A topic may hold spaces, and an editor may have trimmed the one before an empty payload.
+    topic, _, digits = text.rpartition("\t" if "\t" in text.rstrip() else " ")
+    if not digits and " " in topic.strip():
+        # Either that, or a space was added after the payload. Only real payloads decode.
+        shorter, payload = _split_payload(text.rstrip())
+        return (shorter, payload) if _is_whole(payload) else (topic.rstrip(), b"")
+    digits = digits.strip()
+    if topic and "\ufffd" not in topic and " {" not in topic and _HEX.fullmatch(digits):
+        return topic.rstrip(), None if len(digits) % 2 else bytes.fromhex(digits)
+    topic, brace, rest = text.partition(" {")
+    if brace and "\ufffd" not in text:
+        return topic, f"{{{rest}".encode()
+    topic, space, _ = text.strip().partition(" ")
+    return topic, None if space else b""
+
+
+class _JsonLine(msgspec.Struct):
+    topic: str
+    tst: str | float | None = None
+    retain: bool | int = False
+    payloadlen: int | None = None
+    payload: msgspec.Raw = msgspec.Raw(b"null")
+    # These two are of our own export.
+    time_ms: int | None = None
+    payload_base64: bytes | None = None
+    version: int = 1
+
+
+_decode_json_line = msgspec.json.Decoder(_JsonLine).decode
+
+
+def read_json(lines: Iterable[str]) -> Iterator[Row | str]:
+    """`mosquitto_sub -F %j` and `-F %J`, and what `rsu replay --export` writes as JSON lines."""
+    for line in lines:
+        try:
+            item = _decode_json_line(line)
+            time_ms = _time_ms(str(item.tst)) if item.time_ms is None else item.time_ms
+            if time_ms is not None and abs(time_ms) < 2**62 and item.version == 1:
+                yield Row(time_ms, item.topic, _json_payload(item), bool(item.retain))
+                continue
+        except _UNREADABLE:
+            # Some builds print a payload into the line as it is, whatever it holds.
+            found = re.match(r'\s*\{"tst":"?([^",]+)"?,"topic":"([^"]*)".*"payload":', line)
+            if found and line.endswith("\n") and (time_ms := _time_ms(found[1])) is not None:
+                yield Row(time_ms, found[2], None)
+                continue
+        if line.strip():
+            yield line
+
+
+def _json_payload(item: _JsonLine) -> bytes | None:
+    if item.payload_base64 is not None:
+        return item.payload_base64
+    raw = bytes(item.payload)
+    if raw == b"null":
+        return None if item.payloadlen else b""
+    if not raw.startswith(b'"'):
+        return raw
+    text: str = msgspec.json.decode(raw)
+    payload = text.encode()
+    if item.payloadlen is None:
+        return None if "\ufffd" in text else payload
+    whole = item.payloadlen in (len(payload), len(raw)) and not text.startswith("\ufffd")
+    return payload if whole else None
+
+
+def csv_reader(delimiter: str) -> Reader:
+    """mqtt-recorder's rows: topic, payload, QoS, retain, epoch seconds, and seconds since."""
+
+    def read(lines: Iterable[str]) -> Iterator[Row | str]:
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
+        rows, plain = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), False
+        while True:
+            try:
+                cells = next(rows)
+            except StopIteration:
+                return
+            except csv.Error:
+                yield "v2i/"
+                continue
+            retain = _FLAGS.get(cells[3].strip().lower()) if len(cells) >= 6 else None
+            if retain is None or (time_ms := _time_ms(cells[4].strip())) is None:
+                if any(cell.strip() for cell in cells):
+                    yield delimiter.join(cells)
+                continue
+            # The file does not say whether it was made with --encode_b64, but JSON is never base64.
+            payload: bytes | None
+            try:
+                payload = base64.b64decode(cells[1].strip(), validate=True)
+                if plain and payload and not _is_whole(payload):
+                    payload = cells[1].encode()
+            except ValueError:
+                plain, payload = True, None if "\ufffd" in cells[1] else cells[1].encode()
+            yield Row(time_ms, cells[0].strip(), payload, retain)
+
+    return read
+
+
+READERS: list[tuple[str, Reader]] = [
+    ("JSON lines", read_json),
+    *(("mqtt-recorder CSV", csv_reader(delimiter)) for delimiter in ",;\t|"),
+    ("mosquitto_sub hex", read_hex),
+]
+
+
+def _time_ms(text: str) -> int | None:
+    if found := _SECONDS.fullmatch(text):
+        return int(found[1]) * 1000 + int((found[2] or "").ljust(3, "0")[:3])
+    try:
+        # mosquitto_sub writes local time, then a `Z` that means nothing, then the true offset.
+        moment = datetime.fromisoformat(re.sub(r"Z(?=[+-]\d)", "", text))
+    except ValueError:
+        return None
+    if moment.tzinfo is None:
+        return None
+    return int(moment.replace(microsecond=0).timestamp()) * 1000 + moment.microsecond // 1000
+
+
+def _is_whole(payload: bytes | None) -> bool:
+    if not payload:
+        return False
+    codec = msgspec.json if encoding_of(payload) == "json" else msgspec.msgpack
+    try:
+        codec.decode(payload, type=_Anything)
+    except _UNREADABLE:
+        return False
+    return True
+
+
+class _Anything(msgspec.Struct):
+    """Any map, checked without being built."""
