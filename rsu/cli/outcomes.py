@@ -41,6 +41,8 @@ def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
     if path is None:
         yield lambda outcome: None
         return
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     in_place = path.exists() and not path.is_file()
     draft = path if in_place else path.with_name(f"{path.name}.part")
     try:

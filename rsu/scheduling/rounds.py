@@ -84,27 +84,37 @@ def fault_in(plan: Plan, requests: Sequence[Request], granted: Table) -> str | N
     return None
 
 
+def granted_with(round_: Round, starts: Sequence[int], due: Sequence[int]) -> list[int]:
+    """The `due` requests, those that they conflict with, and all that lead these in a lane.
+
+    The rest go on waiting, since a rival that has yet to report may still change their best slots.
+    """
+    lanes = [round_.granted.separation.lanes[r.body.movement] for r in round_.requests]
+    chosen: list[int] = []
+    led: set[str | None] = set()
+    for index in reversed(range(len(lanes))):
+        leads = lanes[index] is not None and lanes[index] in led
+        if leads or index in due or any(_conflict(round_, starts, index, other) for other in due):
+            chosen.append(index)
+            led.add(lanes[index])
+    return chosen[::-1]
+
+
 def bound_up_with(round_: Round, starts: Sequence[int], seeds: Iterable[int]) -> list[int]:
-    """The `seeds` and every request that conflicts with one of the result or leads its lane."""
-    requests, separation = round_.requests, round_.granted.separation
-
-    def binds(a: int, b: int) -> bool:
-        first, second = requests[a], requests[b]
-        after = separation.ticks(first.body, second.body)
-        if not after:
-            return False
-        lane = separation.lanes[first.body.movement]
-        if b < a and lane is not None and lane == separation.lanes[second.body.movement]:
-            return True
-        before = separation.ticks(second.body, first.body)
-        # One stands where the other wanted to be, or on its way from there to its slot.
-        low_a, high_a = sorted((first.desired, starts[a]))
-        low_b, high_b = sorted((second.desired, starts[b]))
-        return low_b < high_a + after and low_a < high_b + before
-
+    """The `seeds`, and every request that a chain of conflicts ties to one of them."""
     members = list(seeds)
-    others = [index for index in range(len(requests)) if index not in members]
+    others = [index for index in range(len(starts)) if index not in members]
     for member in members:
-        members += [index for index in others if binds(member, index)]
+        members += [index for index in others if _conflict(round_, starts, member, index)]
         others = [index for index in others if index not in members]
     return sorted(members)
+
+
+def _conflict(round_: Round, starts: Sequence[int], a: int, b: int) -> bool:
+    """Whether one stands where the other wanted to be, or on its way from there to its slot."""
+    first, second, ticks = round_.requests[a], round_.requests[b], round_.granted.separation.ticks
+    if not (after := ticks(first.body, second.body)):
+        return False
+    low_a, high_a = sorted((first.desired, starts[a]))
+    low_b, high_b = sorted((second.desired, starts[b]))
+    return low_b < high_a + after and low_a < high_b + ticks(second.body, first.body)

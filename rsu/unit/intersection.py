@@ -20,7 +20,7 @@ from rsu.protocol import Encoding, Message, PayloadError, Report
 from rsu.protocol.messages import AllocationStatus
 from rsu.protocol.times import STALE_MS, checked_times
 from rsu.scheduling import Body, Request, Round, Table
-from rsu.scheduling.rounds import MAX_ROUND, bound_up_with, draw_lot
+from rsu.scheduling.rounds import MAX_ROUND, draw_lot, granted_with
 from rsu.scheduling.table import NO_FLOOR, Slot
 from rsu.unit.context import Context
 from rsu.unit.record import Record
@@ -94,7 +94,7 @@ class Intersection:
         if context.policy.grants_all or len(records) >= MAX_ROUND:
             chosen = list(range(len(records)))
         elif len(chosen) < len(records):
-            chosen = bound_up_with(Round(requests, self._table), plan.starts, chosen)
+            chosen = granted_with(Round(requests, self._table), plan.starts, chosen)
         answers = []
         for index in chosen:
             record = records[index]

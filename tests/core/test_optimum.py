@@ -69,7 +69,8 @@ def cheaper_exists(layout, placed, requests, budget):
             and fits(layout, placed, *slot)
             and cheaper_exists(layout, [*placed, slot], requests[1:], left)
         ):
-            return True
+            break
+    return True
 
 
 @settings(max_examples=250)

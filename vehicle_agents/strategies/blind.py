@@ -14,7 +14,8 @@ from vehicle_agents.strategies.forecast import Forecast
 from vehicle_agents.strategies.interface import MAX_RIVALS, Claim, Strategy, View
 from vehicle_agents.traffic import DEFAULT_RATE_PER_HOUR, SLACK_MS
 
-SAMPLES = 100
+SAMPLES = 120
+_STAGES = ((15, 6), (50, 2), (SAMPLES, 1))
 _GRID_STEPS = 5
 
 
@@ -54,17 +55,15 @@ def _best_lie(
     rounds = [
         _sample(rng, policy, separation, window_ms, rate_per_hour, movement) for _ in range(SAMPLES)
     ]
-    best, best_cost = None, sum(round_.cost(-slack, 0) for round_ in rounds)
-    ticks = sorted({*range(-slack, separation.crossing // 2 + 1, step), -min(slack, 1)}, key=abs)
-    for claim in [claim for tick in ticks for claim in ((-slack, tick), (tick, tick))]:
-        cost = 0.0
-        for round_ in rounds:
-            cost += round_.cost(*claim)
-            if cost >= best_cost:
-                break
-        else:
-            best, best_cost = claim, cost
-    return best
+    truth = (-slack, 0)
+    ticks = {*range(-slack, separation.crossing // 2 + 1, step), -min(slack, 1)}
+    lies = {claim for tick in ticks for claim in ((-slack, tick), (tick, tick))} - {truth}
+    claims = sorted(lies, key=lambda claim: (abs(claim[1]), claim))
+    # Each stage prices fewer claims on more rounds. The truth stays in, and wins ties.
+    for size, kept in _STAGES:
+        costs = {c: sum(round_.cost(*c) for round_ in rounds[:size]) for c in (truth, *claims)}
+        claims = sorted(claims, key=costs.__getitem__)[:kept]
+    return claims[0] if claims and costs[claims[0]] < costs[truth] else None
 
 
 def _sample(
@@ -91,7 +90,15 @@ def _sample(
         rival = Request(*times, separation.body(rng.choice(list(separation.lanes))))
         if time_ms < -window_ms:
             granted.add(rival.body, granted.nearest_free(rival.body, *times))
-        elif time_ms <= window_ms:
+        elif time_ms <= window_ms and separation.ticks(body, rival.body):
             rivals.append(rival)
     position = sum(rival.desired < 0 for rival in rivals)
-    return Forecast(policy, granted, rivals, position=position, body=body, desired=0)
+    return Forecast(
+        policy,
+        granted,
+        rivals,
+        position=position,
+        body=body,
+        desired=0,
+        wins_coins=rng.random() < 0.5,
+    )

@@ -1,6 +1,7 @@
 """What a report would cost its vehicle, found by running the unit's own policy. All in ticks."""
 
 from collections.abc import Sequence
+from statistics import fmean
 
 from rsu.scheduling import Body, Policy, Request, Round, Table
 from rsu.scheduling.table import NO_FLOOR
@@ -9,7 +10,8 @@ from rsu.scheduling.table import NO_FLOOR
 class Forecast:
     """One vehicle, at `position` in order of arrival among `rivals`.
 
-    `desired` is its true wish, and `floor` the first tick that the unit can still grant.
+    `desired` is its true wish, and `floor` the first tick that the unit can still grant. With
+    `wins_coins` set, the coins are taken as tossed.
     """
 
     def __init__(
@@ -22,6 +24,7 @@ class Forecast:
         body: Body,
         desired: float,
         floor: int = NO_FLOOR,
+        wins_coins: bool | None = None,
     ) -> None:
         self.rivals = [
             Request(max(rival.earliest, floor), max(rival.desired, floor), rival.body, lot)
@@ -29,14 +32,15 @@ class Forecast:
         ]
         self._policy, self._granted, self._position = policy, granted, position
         self._body, self._desired, self._floor = body, desired, floor
+        lots = (len(rivals) + 1, 0)
+        self._lots = lots if rivals and wins_coins is None else (lots[bool(wins_coins)],)
         self._costs: dict[tuple[int, int], float] = {}
 
     def cost(self, earliest: int, desired: int) -> float:
         """Squared deviation plus payment: the mean of winning every coin and of losing them."""
         times = (max(earliest, self._floor), max(desired, self._floor))
         if times not in self._costs:
-            lots = (0, len(self.rivals) + 1) if self.rivals else (0,)
-            self._costs[times] = sum(self._cost_with(*times, lot) for lot in lots) / len(lots)
+            self._costs[times] = fmean([self._cost_with(*times, lot) for lot in self._lots])
         return self._costs[times]
 
     def _cost_with(self, earliest: int, desired: int, lot: int) -> float:
