@@ -13,7 +13,7 @@ from rsu.cli.output import json_option, note, print_json, print_table, progress,
 from rsu.cli.policy_list import contenders, many_policies, split_lists
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
-from rsu.plots.sweep import PLOTS, Estimate, plot_sweep
+from rsu.plots.estimates import PLOTS, Estimate
 from rsu.settings import Settings
 from vehicle_agents.mix import Mix
 from vehicle_agents.study.journal import Journal
@@ -133,6 +133,8 @@ def command(
     ]
     cells = dict(zip(keys_of(grid), grid, strict=True))
     runs, reused = _run(cells, out, jobs or usable_cores(), dask)
+
+    from rsu.plots.sweep import plot_sweep
 
     estimates = summarise(runs)
     write_csv(out / "summary.csv", Estimate, estimates)

@@ -36,9 +36,9 @@ def _timeline(axes: Axes, pair: Explanation) -> None:
             middle = row - 0.3 + (number + 0.5) * height
             axes.barh(middle, pair.crossing_s, 0.85 * height, left=starts, color=_VEHICLES)
     for index, (earliest, desired) in enumerate(pair.vehicles_s):
-        row, colour = index / 2 - 1.5, _VEHICLES[index]
-        axes.plot([earliest, desired], [row, row], color=colour, marker="|", markersize=10)
-        axes.plot(desired, row, "o", color=colour)
+        level, colour = index / 2 - 1.5, _VEHICLES[index]
+        axes.plot([earliest, desired], [level, level], color=colour, marker="|", markersize=10)
+        axes.plot(desired, level, "o", color=colour)
         axes.axvline(desired, color=colour, linestyle=":", linewidth=1, zorder=0)
     axes.set_yticks(
         [-1.5, -1, *range(len(rules))],

@@ -9,9 +9,8 @@ from statistics import fmean, stdev
 
 from msgspec import Struct
 from msgspec.structs import astuple
-from scipy.special import stdtrit
 
-from rsu.plots.sweep import Estimate
+from rsu.plots.estimates import Estimate
 from rsu.text import spreadsheet_text
 from vehicle_agents.study.runs import Run
 
@@ -26,6 +25,8 @@ MEASURES = (
 
 def summarise(runs: Iterable[Run]) -> list[Estimate]:
     """For each policy, traffic, share and measure: the mean and its 95% Student's t interval."""
+    from scipy.special import stdtrit
+
     groups: defaultdict[tuple[str, str, float, str], list[float]] = defaultdict(list)
     for run in runs:
         for measure in MEASURES:

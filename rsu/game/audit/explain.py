@@ -9,7 +9,7 @@ from rsu.game.audit.lies import Fate, Lie, Units, count_lies
 from rsu.game.cases import Case, case_of
 from rsu.game.exact import best_equilibria, equilibria, social_optimum, total_cost
 from rsu.game.printed import printed_equilibria, printed_optimum, printed_table, printed_theorem
-from rsu.game.rules import Slots, Times, fcfs
+from rsu.game.rules import Slots, Times, fcfs, pair_rule
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 
@@ -127,7 +127,7 @@ def explain(
             equilibria_left_out_s=seconds(sorted(set(true) - set(listed))),
             not_equilibria_s=seconds(sorted(set(listed) - set(true))),
             table=slotting(table),
-            table_differs=table != best,
+            table_differs=table != pair_rule(a, b, crossing),
             theorem=slotting(theorem) if theorem else None,
             theorem_applies=claims and bool(theorem),
             optimum=slotting(ideal),
