@@ -1,0 +1,202 @@
+"""`rsu gateway`: translate between real vehicle stacks and the unit."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import signal
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+from msgspec.structs import asdict, replace
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.output import json_option, note, print_json, print_table, say
+from rsu.errors import InputError
+from rsu.files import save_layout
+from rsu.gateway.lanes import LaneMap, load_lanes, save_lanes
+from rsu.gateway.options import Options
+from rsu.gateway.tally import Counts
+from rsu.service.endpoint import Endpoint
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_JUNCTION_ID = click.IntRange(0, 65_535)
+
+
+@click.group(
+    "gateway",
+    invoke_without_command=True,
+    subcommand_metavar="[import-map ...]",
+    context_settings={"show_default": True},
+)
+@broker_options(required=False)
+@click.option("--intersection", metavar="ID", multiple=True, help="The unit's name for it.")
+@click.option("--lanes", type=_FILE, help="A lane file. The layout `single` needs none.")
+@click.option(
+    "--junction-id",
+    type=_JUNCTION_ID,
+    help="Serve only requests for this id.  [default: the lane file's, else any]",
+)
+@click.option(
+    "--arrival",
+    type=click.Choice(["absolute", "relative-ms", "relative-s"]),
+    default=Options.arrival,
+    help="A request's time is of the year, or from now with `second` in this unit.",
+)
+@click.option(
+    "--tolerance-ms",
+    type=click.IntRange(0, 60_000),
+    default=Options.tolerance_ms,
+    help="How far a request's time may move before it is booked again.",
+)
+@click.option(
+    "--station-id",
+    type=click.IntRange(0, 2**32 - 1),
+    default=Options.station_id,
+    help="The sender in the header of a UPER SSEM.",
+)
+@click.option("--uper-in", metavar="TOPIC", default=Options.uper_in, help="Requests and CAMs.")
+@click.option("--uper-out", metavar="TOPIC", default=Options.uper_out, help="Answers.")
+@click.option(
+    "--vanetza", metavar="PREFIX", default=Options.vanetza, help="What its topics start with."
+)
+@json_option
+def command(
+    *,
+    endpoint: Endpoint | None,
+    intersection: tuple[str, ...],
+    lanes: Path | None,
+    junction_id: int | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Translate ETSI SREM/SSEM and SAE J2735 SRM/SSM, as UPER or as Vanetza-NAP's JSON.
+
+    Runs beside `rsu serve` until interrupted, and then prints what became of every message.
+    """
+    context = click.get_current_context()
+    if context.invoked_subcommand is not None:
+        for parameter in context.command.params:
+            if context.get_parameter_source(parameter.name or "") == ParameterSource.COMMANDLINE:
+                raise InputError(f"{parameter.opts[0]} does not go before import-map")
+        return
+    _need_extra()
+    if endpoint is None or not intersection:
+        raise click.UsageError("Give --broker and --intersection.")
+    if len(intersection) > 1:
+        raise InputError("a gateway serves one --intersection; run one for each")
+    lane_map = LaneMap() if lanes is None else load_lanes(lanes)
+    if junction_id is not None:
+        lane_map = replace(lane_map, junction_id=junction_id)
+    options = Options(intersection[0], lane_map, **settings)
+    logging.basicConfig(format="%(message)s")
+    counts = asyncio.run(_run(options, endpoint))
+    if as_json:
+        print_json(counts)
+    else:
+        _print_counts(counts)
+
+
+@command.command("import-map")
+@click.argument("file", type=_FILE)
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    required=True,
+    help="The folder for lanes.toml and layout.toml.",
+)
+@click.option("--junction-id", type=_JUNCTION_ID, help="Which one, if the map has several.")
+@click.option(
+    "--speed-mps",
+    type=click.FloatRange(1, 50),
+    default=6.0,
+    help="The slowest average speed across the junction.",
+)
+@click.option(
+    "--length-m",
+    type=click.FloatRange(1, 100),
+    default=12.0,
+    help="The length of a vehicle that gives none.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace those files if they exist.")
+@json_option
+def _import_map(
+    *,
+    file: Path,
+    out: Path,
+    junction_id: int | None,
+    speed_mps: float,
+    length_m: float,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Make a lane file and a layout from a J2735 MAP or ETSI MAPEM: UPER, as bytes or in hex."""
+    _need_extra()
+    from rsu.gateway.maps import import_map, read_map
+
+    if math.isnan(speed_mps + length_m):
+        raise InputError("--speed-mps and --length-m must be numbers")
+    lanes_path, layout_path = out / "lanes.toml", out / "layout.toml"
+    for path in (lanes_path, layout_path):
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite to replace it")
+    payload = read_map(file)
+    try:
+        made = import_map(payload, junction_id=junction_id, speed_mps=speed_mps, length_m=length_m)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    out.mkdir(parents=True, exist_ok=True)
+    save_lanes(made.lanes, lanes_path)
+    save_layout(made.layout, layout_path)
+    result = {
+        "junction_id": made.lanes.junction_id,
+        "lanes": len(made.lanes.lanes),
+        "exits": len(made.lanes.exits),
+        "movements": len(made.layout.movements),
+        "zones": len(made.layout.zones),
+        "left_out": made.left_out,
+        "lanes_file": str(lanes_path),
+        "layout_file": str(layout_path),
+    }
+    if as_json:
+        print_json(result)
+        return
+    for sentence in made.left_out:
+        note(f"left out: {sentence}")
+    say(
+        "Junction {junction_id}: {lanes} lanes in, {exits} out, {movements} movements, "
+        "{zones} zones.".format(**result)
+    )
+    say(f"For rsu serve:    --layout {layout_path}")
+    say(f"For rsu gateway:  --lanes {lanes_path}")
+
+
+def _need_extra() -> None:
+    if find_spec("pycrate_asn1dir") is None:
+        raise InputError(
+            "the gateway needs the extra `v2x`: run pip install '.[v2x]' in rsu's source folder"
+        )
+
+
+async def _run(options: Options, endpoint: Endpoint) -> Counts:
+    from rsu.gateway.driver import run_gateway
+
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with contextlib.suppress(NotImplementedError):  # Windows has no such handlers.
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return await run_gateway(options, endpoint, stop=stop, on_note=note)
+
+
+def _print_counts(counts: Counts) -> None:
+    rows: list[tuple[str, int]] = []
+    for name, value in asdict(counts).items():
+        label = name.replace("_", " ")
+        if isinstance(value, int):
+            rows.append((label, value))
+        else:
+            rows += [(f"{label}: {reason}", number) for reason, number in value.most_common()]
+    print_table(("", "count"), rows)

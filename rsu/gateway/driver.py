@@ -1,0 +1,48 @@
+"""The translator on a broker, with the wall clock."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from rsu.gateway.options import Options
+from rsu.gateway.tally import Counts
+from rsu.gateway.translator import ADVANCE_EVERY_MS, Translator
+from rsu.service.endpoint import Endpoint
+from rsu.service.link import Link
+
+
+async def run_gateway(
+    options: Options, endpoint: Endpoint, *, stop: asyncio.Event, on_note: Callable[[str], None]
+) -> Counts:
+    """Translate until `stop` is set. Slots that are held then stay held, as they may be in use."""
+    translator = Translator(options, _now_ms())
+    clock = asyncio.get_running_loop().time
+    async with Link(endpoint, translator.subscriptions) as link:
+        on_note(
+            f"translating for {options.intersection} on {endpoint}: requests on {options.uper_in} "
+            f"and {options.radio_topics[1]}"
+        )
+        advance_at = clock()
+        while not stop.is_set():
+            messages = []
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(advance_at):
+                    message = await link.receive()
+                messages = translator.receive(message, _now_ms())
+            if clock() >= advance_at:
+                messages += translator.advance(_now_ms())
+                advance_at = clock() + ADVANCE_EVERY_MS / 1000
+            for outgoing in messages:
+                link.send(outgoing)
+            for line in translator.notes.take():
+                on_note(line)
+            # `receive` does not wait while there is a backlog, and the socket needs its turn.
+            await asyncio.sleep(0)
+        if link.dropped:
+            on_note(f"{link.dropped:,} messages were dropped: no connection, or a full queue")
+    return translator.counts
+
+
+def _now_ms() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,107 @@
+"""A layout from the paths across a junction.
+
+A signal request does not say how fast its vehicle will cross. So every zone here begins at the
+stop line: a vehicle starts only once the one before has left the ground that they share, and it
+may then go as fast as it likes.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, combinations, pairwise
+from typing import NamedTuple
+
+from rsu.gateway.ground import Point
+from rsu.layout import Layout, Movement, Zone
+
+# Centre lines this close share ground: a bus is 2.55 m wide, and a lane about 3.5 m.
+_SHARED_M = 2.8
+_STEP_M = 0.5
+_PATH_POINTS = 13
+_MARGIN_MS = 1000
+
+
+class End(NamedTuple):
+    """Where a lane meets the junction, and the unit vector of travel there."""
+
+    point: Point
+    direction: Point
+
+
+class Way(NamedTuple):
+    """A movement, and every path that its vehicles might take."""
+
+    lane: str
+    paths: Sequence[tuple[Point, ...]]
+
+
+def curve(entry: End, leave: End) -> tuple[Point, ...]:
+    """A cubic Bézier curve that joins two lanes smoothly. A MAP gives no path between them."""
+    reach_m = 0.4 * math.dist(entry.point, leave.point)
+
+    def along(t: float, axis: int) -> float:
+        a, d = entry.point[axis], leave.point[axis]
+        b, c = a + reach_m * entry.direction[axis], d - reach_m * leave.direction[axis]
+        s = 1 - t
+        return round(s**3 * a + 3 * s * s * t * b + 3 * s * t * t * c + t**3 * d, 2)
+
+    shares = [k / (_PATH_POINTS - 1) for k in range(_PATH_POINTS)]
+    return tuple((along(t, 0), along(t, 1)) for t in shares)
+
+
+def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: float) -> Layout:
+    """`speed_mps` is the slowest average speed across, and `length_m` the default length."""
+    marks = {key: [m for path in way.paths for m in _marks(path)] for key, way in ways.items()}
+    grids = {key: _Grid([point for _, point in found]) for key, found in marks.items()}
+
+    def leaves_m(first: str, second: str) -> float | None:
+        shared = [metres for metres, point in marks[first] if grids[second].is_near(point)]
+        return round(max(shared) + _STEP_M, 1) if shared else None
+
+    zones = []
+    for a, b in combinations(ways, 2):
+        if ways[a].lane != ways[b].lane and (first_m := leaves_m(a, b)) is not None:
+            zones.append(Zone(a, b, (0.0, first_m), (0.0, leaves_m(b, a) or 0.0)))
+    return Layout(
+        name=name,
+        movements={
+            key: Movement(way.lane, path=max(way.paths, key=_length_m), speed_mps=speed_mps)
+            for key, way in ways.items()
+        },
+        follow_ms=math.ceil(1000 * length_m / speed_mps) + _MARGIN_MS,
+        zones=tuple(zones),
+        margin_ms=_MARGIN_MS,
+        length_m=length_m,
+    )
+
+
+class _Grid:
+    """Points in square cells, so that a search looks at few of them."""
+
+    def __init__(self, points: Sequence[Point]) -> None:
+        self._around: dict[tuple[float, float], list[Point]] = {}
+        for x, y in points:
+            for i in (-1, 0, 1):
+                for j in (-1, 0, 1):
+                    cell = (x // _SHARED_M + i, y // _SHARED_M + j)
+                    self._around.setdefault(cell, []).append((x, y))
+
+    def is_near(self, point: Point) -> bool:
+        around = self._around.get((point[0] // _SHARED_M, point[1] // _SHARED_M), ())
+        return any(math.dist(point, other) <= _SHARED_M for other in around)
+
+
+def _length_m(path: Sequence[Point]) -> float:
+    return sum(math.dist(a, b) for a, b in pairwise(path))
+
+
+def _marks(path: Sequence[Point]) -> list[tuple[float, Point]]:
+    """Points along a path, at most a step apart, each with its distance from the start."""
+    points = [path[0]]
+    for a, b in pairwise(path):
+        steps = max(1, math.ceil(math.dist(a, b) / _STEP_M))
+        points += [
+            (a[0] + (b[0] - a[0]) * k / steps, a[1] + (b[1] - a[1]) * k / steps)
+            for k in range(1, steps + 1)
+        ]
+    distances = accumulate((math.dist(a, b) for a, b in pairwise(points)), initial=0.0)
+    return list(zip(distances, points, strict=True))

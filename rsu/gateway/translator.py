@@ -1,0 +1,211 @@
+"""The gateway as a state machine with no I/O and no clock: messages and times in, messages out."""
+
+from collections import OrderedDict
+
+from rsu.gateway import uper, vanetza
+from rsu.gateway.arrival import FRESH_MS, Wish, wish_of
+from rsu.gateway.messages import CANCELLATION, Answer, Cam, Package, Refusal, Srm, Undecodable
+from rsu.gateway.options import Options
+from rsu.gateway.station import COMMITTED_MS, Station
+from rsu.gateway.tally import Counts, Notes, count
+from rsu.gateway.times import cam_time_ms, to_unix_ms
+from rsu.protocol import Message, allocation_topic, parse_topic
+
+ADVANCE_EVERY_MS = 100
+
+# For this long after its start, a gateway allows for slots that an earlier one booked.
+_INHERITED_MS = 600_000
+# A request stamped up to this much before the last was overtaken. Further back, a clock was set.
+_OVERTAKEN_MS = 5000
+_PATIENCE_MS = 3000
+
+
+class Translator:
+    """Call `receive` with each message on `subscriptions`, and `advance` every ADVANCE_EVERY_MS.
+
+    Send what they return. No message can make them raise.
+    """
+
+    def __init__(self, options: Options, now_ms: int) -> None:
+        self.options = options
+        self.counts = Counts()
+        self.notes = Notes()
+        self.subscriptions = [*options.radio_topics, allocation_topic(options.intersection, "+")]
+        self._started_ms = now_ms
+        self._stations: dict[str, Station] = {}
+        # By station, the longest unheard first: when its latest CAM was made, and that CAM.
+        self._cams: OrderedDict[int, tuple[int, Cam]] = OrderedDict()
+        self._sequence_number = 0
+
+    @property
+    def remembered(self) -> tuple[int, int]:
+        """How many stations, and how many CAMs."""
+        return len(self._stations), len(self._cams)
+
+    def receive(self, message: Message, now_ms: int) -> list[Message]:
+        if message.topic in self.options.radio_topics:
+            return self._from_radio(message, now_ms)
+        topic = parse_topic(message.topic)
+        if topic is None or topic[:2] != (self.options.intersection, "allocation"):
+            return []
+        if message.retain or (station := self._stations.get(topic.vehicle)) is None:
+            return []
+        return self._from_unit(topic.vehicle, station, message.payload, now_ms)
+
+    def advance(self, now_ms: int) -> list[Message]:
+        """Resend, end the slots that have passed, and forget the stations that have gone."""
+        while self._cams and now_ms - next(iter(self._cams.values()))[0] > FRESH_MS:
+            self._cams.popitem(last=False)
+        messages = []
+        for vehicle, station in list(self._stations.items()):
+            if now_ms >= station.forget_ms:
+                del self._stations[vehicle]
+                continue
+            messages += station.advance(now_ms)
+            if station.waited_ms(now_ms) > _PATIENCE_MS:
+                self.notes.add(
+                    "silent",
+                    f"no unit answers for {self.options.intersection}: is `rsu serve` running "
+                    "there, and may this account report?",
+                    now_ms,
+                    counted=False,
+                )
+        return messages
+
+    def _from_radio(self, message: Message, now_ms: int) -> list[Message]:
+        self.counts.messages += 1
+        try:
+            heard = None if message.retain else self._decode(message)
+        except Undecodable as error:
+            self.counts.undecodable += 1
+            self.notes.add("undecodable", f"undecodable on {message.topic}: {error}", now_ms)
+            return []
+        if isinstance(heard, Srm) and heard.body.requests:
+            # Cancellations first, since one message may end a request and make the next.
+            packages = sorted(heard.body.requests, key=_is_no_cancellation)
+            return [sent for each in packages for sent in self._request(heard, each, now_ms)]
+        if isinstance(heard, Cam):
+            self.counts.cams += 1
+            self._cams[heard.station] = (cam_time_ms(heard.generation_delta_ms, now_ms), heard)
+            self._cams.move_to_end(heard.station)
+            if len(self._cams) > self.options.max_stations:
+                self._cams.popitem(last=False)
+        else:
+            self.counts.other_messages += 1
+        return []
+
+    def _decode(self, message: Message) -> Srm | Cam | None:
+        uper_in, requests, *_ = self.options.radio_topics
+        if message.topic == uper_in:
+            return uper.decode(message.payload)
+        if message.topic == requests:
+            return vanetza.decode_request(message.payload)
+        return vanetza.decode_cam(message.payload)
+
+    def _request(self, srm: Srm, package: Package, now_ms: int) -> list[Message]:
+        self.counts.requests += 1
+        vehicle = srm.body.requestor.id.vehicle
+        station = self._stations.get(vehicle)
+        sent_ms = None
+        if srm.body.time_stamp is not None:
+            sent_ms = to_unix_ms(srm.body.time_stamp, srm.body.second, now_ms)
+        if (reason := self._reason_to_ignore(station, package, sent_ms)) is not None:
+            count(self.counts.ignored, reason)
+            if reason == "other_junction":
+                junction = package.request.id.id
+                sentence = f"{vehicle} ignored: it asks for another junction, {junction}"
+                self.notes.add(reason, sentence, now_ms)
+            return []
+        if station is not None:
+            station.sent_ms = sent_ms
+            if package.request.request_type == CANCELLATION:
+                self.counts.cancelled += 1
+                return station.cancel(now_ms)
+        try:
+            wish = self._wish(srm, package, station, now_ms)
+            station = station or self._admit(vehicle, wish, sent_ms, now_ms)
+            messages = station.ask(wish, now_ms)
+        except Refusal as refusal:
+            if station is not None and (station.wish is None or station.wish.srm is not srm):
+                station.drop_unbooked()
+            count(self.counts.rejected, refusal.reason)
+            self.notes.add(refusal.reason, f"{vehicle} rejected: {refusal}", now_ms)
+            return [self._tell(Answer(srm, package, "rejected"), now_ms)]
+        # The slot that this request repeats may have ended at this very moment.
+        answer = station.answer() or Answer(srm, package, "rejected")
+        if answer.status == "rejected":
+            rejection = station.rejection
+            count(self.counts.rejected, "slot_passed" if rejection is None else rejection.reason)
+        self.counts.granted += answer.status == "granted"
+        self.counts.processing += answer.status == "processing"
+        return [*messages, self._tell(answer, now_ms)]
+
+    def _reason_to_ignore(
+        self, station: Station | None, package: Package, sent_ms: int | None
+    ) -> str | None:
+        request = package.request
+        live = None if station is None or station.wish is None else station.wish.package.request
+        # With no id of its own, the gateway takes the first junction that a station asks for.
+        if not self.options.lanes.serves(request.id) or (live and live.id.id != request.id.id):
+            return "other_junction"
+        last_ms = None if station is None else station.sent_ms
+        if sent_ms is not None and last_ms is not None and 0 < last_ms - sent_ms <= _OVERTAKEN_MS:
+            return "overtaken"
+        if request.request_type == CANCELLATION and not (live and live.number == request.number):
+            return "nothing_to_cancel"
+        return None
+
+    def _wish(self, srm: Srm, package: Package, station: Station | None, now_ms: int) -> Wish:
+        if package.request.request_type not in (1, 2):
+            raise Refusal("unknown_type", "`requestType` must be 1 (new), 2 (update) or 3 (cancel)")
+        if station is not None and station.wish is not None and station.wish.srm is srm:
+            raise Refusal("second_request", "a vehicle gets one slot, for its first request")
+        number = srm.body.requestor.id.station if srm.station is None else srm.station
+        cam = None if number is None else self._cams.get(number)
+        return wish_of(srm, package, cam, self.options.lanes, self.options.arrival, now_ms)
+
+    def _admit(self, vehicle: str, wish: Wish, sent_ms: int | None, now_ms: int) -> Station:
+        options = self.options
+        if len(self._stations) >= options.max_stations:
+            raise Refusal("full", f"the gateway is at its limit of {options.max_stations} stations")
+        rounding_ms = 1000 if options.arrival == "relative-s" else 0
+        station = self._stations[vehicle] = Station(
+            options.intersection,
+            vehicle,
+            now_ms,
+            late_ms=options.tolerance_ms,
+            slack_ms=options.tolerance_ms + rounding_ms,
+        )
+        station.sent_ms = sent_ms
+        imminent = wish.earliest_ms <= now_ms + COMMITTED_MS + options.tolerance_ms
+        if imminent and now_ms < self._started_ms + _INHERITED_MS:
+            station.inquire(now_ms)
+        return station
+
+    def _from_unit(
+        self, vehicle: str, station: Station, payload: bytes, now_ms: int
+    ) -> list[Message]:
+        told, before = station.answer(), station.booking.answer
+        messages = station.receive(payload, now_ms)
+        if (allocation := station.booking.answer) is not None and allocation is not before:
+            self.counts.slots += allocation.status == "granted"
+            if allocation.status == "rejected":
+                reason = count(self.counts.unit_rejections, allocation.reason)
+                sentence = f"{vehicle} rejected by the unit: {allocation.detail}"
+                if reason == "unknown_movement":
+                    sentence += "; the gateway needs a lane file for this layout (--lanes)"
+                self.notes.add(f"unit {reason}", sentence, now_ms)
+        if (answer := station.answer()) is not None and answer != told:
+            messages.append(self._tell(answer, now_ms))
+        return messages
+
+    def _tell(self, answer: Answer, now_ms: int) -> Message:
+        number = self._sequence_number = (self._sequence_number + 1) % 128
+        if answer.srm.standard == "vanetza":
+            return Message(self.options.vanetza_out, vanetza.encode(answer, number, now_ms))
+        payload = uper.encode(answer, number, self.options.station_id, now_ms)
+        return Message(self.options.uper_out, payload)
+
+
+def _is_no_cancellation(package: Package) -> bool:
+    return package.request.request_type != CANCELLATION
