@@ -1,13 +1,16 @@
 """A log's messages for other tools and for people: MCAP, JSON lines, or a line of text."""
 
 import base64
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import IO, Any
 
 import msgspec
 
 from rsu.errors import InputError
 from rsu.layout import Layout
+from rsu.logs.log import Log
 from rsu.protocol import (
     MAX_PAYLOAD_BYTES,
     Allocation,
@@ -62,7 +65,35 @@ def _row(time_ms: int, message: Message) -> dict[str, Any] | None:
     }
 
 
-def write_json_lines(messages: Timed, file: IO[bytes]) -> int:
+def export(log: Log, messages: Timed, path: Path, *, overwrite: bool = False) -> int:
+    """Write some of a log's messages in the format that the name of `path` asks for.
+
+    Returns how many. Nothing appears at `path` until all are written.
+    """
+    suffix = path.suffix.lower()
+    if suffix not in (".mcap", ".jsonl", ".ndjson"):
+        raise InputError(f"cannot tell the format from {path}: name it FILE.mcap or FILE.jsonl")
+    if path.exists() and path.samefile(log.path):
+        raise InputError(f"{path} is the log itself: choose another name")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or add --overwrite")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            if suffix == ".mcap":
+                settings = log.settings if log.exact else None
+                count = _write_mcap(messages, file, settings, max(0, -(log.start_ms or 0)))
+            else:
+                count = _write_json_lines(messages, file)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return count
+
+
+def _write_json_lines(messages: Timed, file: IO[bytes]) -> int:
     """One object a message, with the payload both decoded and raw. Returns how many."""
     count, encode = 0, msgspec.json.Encoder().encode
     for time_ms, message in messages:
@@ -72,9 +103,7 @@ def write_json_lines(messages: Timed, file: IO[bytes]) -> int:
     return count
 
 
-def write_mcap(
-    messages: Timed, file: IO[bytes], settings: Settings | None, *, shift_ms: int = 0
-) -> int:
+def _write_mcap(messages: Timed, file: IO[bytes], settings: Settings | None, shift_ms: int) -> int:
     """The same objects, on a channel for each intersection and kind of message. Returns how many.
 
     MCAP has no time before 1970, so `shift_ms` is added to its own stamps.

@@ -119,7 +119,7 @@ class Log:
         assert self._reader is not None
         # For each kind of trouble: how often, and the first line.
         troubles: dict[str, tuple[int, int]] = {}
-        last_ms, usable, unread = None, 0, ""
+        last_ms, usable, lost, unread = None, 0, False, ""
 
         def trouble(kind: str) -> None:
             count, first = troubles.get(kind, (0, lines.number))
@@ -135,14 +135,19 @@ class Log:
                 troubles.setdefault("unreadable", (0, lines.number))
                 continue
             unread = ""
+            if row.caveat and row.caveat not in notes:
+                notes.append(row.caveat)
             if last_ms is not None and row.time_ms < last_ms - _STEP_BACK_MS:
                 trouble("backwards")
                 yield Gap(row.time_ms)
             last_ms, topic = row.time_ms, parse_topic(row.topic)
             if topic is not None and (row.payload is None or "\ufffd" in row.topic):
                 trouble("destroyed")
+                lost = True
                 yield Gap(row.time_ms)
             else:
+                if row.payload is None:
+                    trouble("destroyed")
                 usable += topic is not None and bool(topic.vehicle)
                 yield Seen(row.time_ms, Message(row.topic, row.payload or b"", row.retain))
         if lines.broken or (unread and not unread.endswith("\n") and _begins_a_row(unread)):
@@ -151,7 +156,7 @@ class Log:
             trouble("unreadable")
         for kind, (count, first) in troubles.items():
             sentence = _TROUBLES[kind].format(f"{count:,} (the first is on line {first:,})")
-            if kind == "destroyed" and not usable:
+            if kind == "destroyed" and lost and not usable:
                 raise InputError(f"{self.path}: no report or allocation is left. {sentence}")
             if count:
                 notes.append(sentence)

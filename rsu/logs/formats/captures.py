@@ -16,6 +16,14 @@ RECORD_PROPERLY = (
     "Record with `rsu record --broker URL FILE`, or with "
     "`mosquitto_sub -h HOST -q 1 -t 'v2i/#' -F '%U %t %x' > FILE`."
 )
+_ONLY_JSON = (
+    "`mosquitto_sub -F %J` leaves out every payload that is not JSON, so vehicles that speak "
+    f"msgpack are missing. {RECORD_PROPERLY}"
+)
+_ONLY_TEXT = (
+    "Without `--encode_b64`, mqtt-recorder keeps no binary payload, so vehicles that speak "
+    f"msgpack are missing. Add that flag, or: {RECORD_PROPERLY}"
+)
 
 _SECONDS = re.compile(r"(\d{1,11})(?:[.,](\d+))?", re.ASCII)
 _TIMED_LINE = re.compile(r"\s*(\d[\d.,:TZ+-]{0,40})[ \t]+(\S.*)", re.ASCII)
@@ -25,12 +33,16 @@ _UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError)
 
 
 class Row(NamedTuple):
-    """One captured message. The payload is None where the tool destroyed it."""
+    """One captured message. The payload is None where the tool destroyed it.
+
+    `caveat` says how the form of this row shows that the tool may have left others out.
+    """
 
     time_ms: int
     topic: str
     payload: bytes | None
     retain: bool = False
+    caveat: str = ""
 
 
 Reader = Callable[[Iterable[str]], Iterator[Row | str]]
@@ -90,7 +102,9 @@ def read_json(lines: Iterable[str]) -> Iterator[Row | str]:
             item = _decode_json_line(line)
             time_ms = _time_ms(str(item.tst)) if item.time_ms is None else item.time_ms
             if time_ms is not None and abs(time_ms) < 2**62 and item.version == 1:
-                yield Row(time_ms, item.topic, _json_payload(item), bool(item.retain))
+                embedded = item.time_ms is None and bytes(item.payload).startswith(b"{")
+                caveat = _ONLY_JSON if embedded else ""
+                yield Row(time_ms, item.topic, _json_payload(item), bool(item.retain), caveat)
                 continue
         except _UNREADABLE:
             # Some builds print a payload into the line as it is, whatever it holds.
@@ -145,7 +159,7 @@ def csv_reader(delimiter: str) -> Reader:
                     payload = cells[1].encode()
             except ValueError:
                 plain, payload = True, None if "\ufffd" in cells[1] else cells[1].encode()
-            yield Row(time_ms, cells[0].strip(), payload, retain)
+            yield Row(time_ms, cells[0].strip(), payload, retain, _ONLY_TEXT if plain else "")
 
     return read
 

@@ -1,0 +1,235 @@
+"""`rsu replay`: repeat, check, vary, export or republish a log."""
+
+import asyncio
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.outcomes import slots_file, slots_option
+from rsu.cli.output import json_option, note, print_json, progress, say
+from rsu.cli.replay_options import refuse_a_log, select
+from rsu.cli.replay_results import as_object, moment, print_replay
+from rsu.cli.unit_options import UnitFlags, unit_options
+from rsu.errors import InputError, RunError
+from rsu.files import load_layout
+from rsu.logs.announced import UNKNOWN_LAYOUT
+from rsu.logs.export import describe, export
+from rsu.logs.log import Log, open_log
+from rsu.logs.replay import Replay
+from rsu.logs.selection import Selection
+from rsu.logs.units import WhatIf
+from rsu.plugins import load_policy
+from rsu.protocol import Message
+from rsu.results import Tally
+from rsu.scheduling import POLICIES, Policy
+from rsu.service.endpoint import Endpoint
+
+
+@click.command()
+@click.argument("path", metavar="LOG", type=click.Path(path_type=Path))
+@click.option("--compare", is_flag=True, help="Run a what-if under each built-in policy.")
+@slots_option
+@json_option
+@click.option(
+    "--intersection", "intersections", metavar="ID", multiple=True, help="Show only these."
+)
+@click.option("--vehicle", "vehicles", metavar="NAME", multiple=True, help="Show only these.")
+@click.option("--from", "since", metavar="TIME", help="Seconds into the run, or a timestamp.")
+@click.option("--to", "until", metavar="TIME", help="Likewise.")
+@click.option("--messages", "listing", is_flag=True, help="Only list the messages, decoded.")
+@click.option(
+    "--export",
+    "target",
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Only write the messages to FILE.mcap or FILE.jsonl.",
+)
+@click.option("--overwrite", is_flag=True, help="Let --export replace a file.")
+@unit_options
+@broker_options(required=False)
+@click.option("--speed", type=float, help="With --broker: how many times faster.  [default: 1]")
+def command(
+    path: Path,
+    compare: bool,
+    slots: Path | None,
+    as_json: bool,
+    intersections: tuple[str, ...],
+    vehicles: tuple[str, ...],
+    since: str | None,
+    until: str | None,
+    listing: bool,
+    target: Path | None,
+    overwrite: bool,
+    unit_flags: UnitFlags,
+    endpoint: Endpoint | None,
+    speed: float | None,
+) -> None:
+    """Repeat LOG with no broker, and judge its grants by the safety rules.
+
+    LOG is one of our own, or a capture by mosquitto_sub or mqtt-recorder, gzipped or not. The exit
+    status is 1 if the replay differs from the log, or a rule was broken.
+
+    --policy and the other settings give a what-if beside the recorded run; what they leave out is
+    as recorded. They also stand in for the settings of a capture that holds no status.
+
+    With --broker, the reports are published again, with their times moved to now.
+    """
+    jobs = {"--broker": endpoint, "--export": target, "--messages": listing}
+    extras = {f"--{name.replace('_', '-')}": True for name in unit_flags.given}
+    extras |= {"--compare": compare, "--slots": bool(slots), "--json": as_json and listing}
+    used = [flag for flag, given in (jobs | extras).items() if given]
+    if len(used) > 1 and used[0] in jobs:
+        raise InputError(f"{used[0]} cannot be combined with {used[1]}")
+    if speed is not None and endpoint is None:
+        raise InputError("--speed needs --broker: with none, a replay runs at full speed")
+    if speed is not None and not speed >= 0.001:
+        raise InputError(f"--speed must be 0.001 or more, not {speed}")
+    if overwrite and target is None:
+        raise InputError("--overwrite needs --export")
+    if compare and slots and "policy" not in unit_flags.given:
+        raise InputError("--slots holds one run: with --compare, choose it with --policy")
+
+    changes, policy = _changes(unit_flags)
+    log = open_log(path, fallback=changes)
+    selection = select(log, intersections, vehicles, since, until)
+    if endpoint is not None:
+        _publish(log, selection, endpoint, speed or 1, as_json)
+    elif target is not None:
+        with progress("Bytes read", log.size_bytes) as update:
+            count = export(log, _selected(log, selection, update), target, overwrite=overwrite)
+        _conclude(log, {"file": str(target), "messages": count}, as_json)
+    elif listing:
+        for time_ms, message in _selected(log, selection):
+            say(f"{moment(time_ms)}  {describe(message)}")
+        _conclude(log, {}, as_json)
+    else:
+        _replay(log, selection, _what_ifs(log, changes, policy, compare), policy, slots, as_json)
+
+
+def _changes(flags: UnitFlags) -> tuple[dict[str, Any], Policy | None]:
+    changes, policy = dict(flags.given), None
+    if "policy" in changes:
+        policy = load_policy(changes["policy"])
+        changes["policy"] = policy.name
+    if "layout" in changes:
+        changes["layout"] = load_layout(changes["layout"])
+    return changes, policy
+
+
+def _what_ifs(
+    log: Log, changes: dict[str, Any], policy: Policy | None, compare: bool
+) -> dict[str, WhatIf]:
+    """By label. The first is the one that the user's settings ask for."""
+    recorded = log.settings
+    others = [
+        f"{name} {value.name if name == 'layout' else value}"
+        for name, value in changes.items()
+        if name != "policy"
+    ]
+    what_ifs = {}
+    # A policy of the user's own, under the recorded name, is there to repeat the run.
+    repeats = (
+        log.exact and changes == {"policy": recorded.policy} and policy not in POLICIES.values()
+    )
+    runnable = policy is not None or recorded.policy in POLICIES
+    if changes and not repeats and (policy or not compare) and (runnable or log.exact):
+        if not runnable:
+            raise InputError(_own_policy(log))
+        label = ", ".join([changes.get("policy", recorded.policy), *others])
+        what_ifs[label] = WhatIf(changes, policy)
+    elif not (log.exact or compare) and runnable and recorded.layout != UNKNOWN_LAYOUT:
+        what_ifs[recorded.policy] = WhatIf()
+    for name in POLICIES if compare else ():
+        what_ifs.setdefault(", ".join([name, *others]), WhatIf(changes | {"policy": name}))
+    return {f"if {label}" if label == "recorded" else label: it for label, it in what_ifs.items()}
+
+
+def _replay(
+    log: Log,
+    selection: Selection,
+    what_ifs: dict[str, WhatIf],
+    policy: Policy | None,
+    slots: Path | None,
+    as_json: bool,
+) -> None:
+    if slots is not None:
+        refuse_a_log(slots, "--slots")
+    replay = Replay(log, list(what_ifs.values()), policy=policy, selection=selection)
+    tallies = {label: Tally() for label in ("recorded", *what_ifs)}
+    asked = any(what_if.changes for what_if in what_ifs.values())
+    column = 1 if what_ifs and (asked or not log.has_answers) else 0
+    with slots_file(slots) as write, progress("Bytes read", log.size_bytes) as update:
+        for outcomes in replay.outcomes(update):
+            write(outcomes[column])
+            for tally, outcome in zip(tallies.values(), outcomes, strict=True):
+                tally.add(outcome)
+    columns = {
+        label: tally.results(violations)
+        for (label, tally), violations in zip(tallies.items(), replay.violations, strict=True)
+    }
+    if as_json:
+        print_json(as_object(replay, columns))
+    else:
+        print_replay(replay, columns)
+    if slots is not None:
+        note(f"Wrote the slots of the run {list(columns)[column]!r} to {slots}")
+    if replay.difference is not None or any(replay.violations):
+        sys.exit(1)
+    if log.exact and not replay.repeated and not what_ifs:
+        raise InputError(_own_policy(log))
+    for name in replay.intersections if replay.checker.unjudged else ():
+        wanted = not selection.intersections or name in selection.intersections
+        if wanted and replay.settings_at(name).layout == UNKNOWN_LAYOUT:
+            raise InputError(
+                f"the grants at {name!r} cannot be judged without its layout: give it with --layout"
+            )
+
+
+def _own_policy(log: Log) -> str:
+    return (
+        f"the log was made under the policy {log.settings.policy[:128]!r}, which is not built in, "
+        "and a log never loads code: give it with --policy FILE.py:NAME"
+    )
+
+
+def _selected(
+    log: Log, selection: Selection, on_progress: Any = None
+) -> Iterator[tuple[int, Message]]:
+    return (timed for timed in log.messages(on_progress) if selection.holds_message(*timed))
+
+
+def _publish(
+    log: Log, selection: Selection, endpoint: Endpoint, speed: float, as_json: bool
+) -> None:
+    from rsu.service.republish import republish
+
+    # A first pass finds any damage before a report goes out.
+    with progress("Bytes read", log.size_bytes) as update:
+        total = sum(
+            message.topic.split("/")[2] == "report" and not message.retain
+            for _, message in _selected(log, selection, update)
+        )
+    with progress("Reports published", total) as update:
+        result = asyncio.run(
+            republish(log, endpoint, speed=speed, selection=selection, on_progress=update)
+        )
+    counts = {"published": result.published, "dropped": result.dropped, "late_ms": result.late_ms}
+    _conclude(log, counts, as_json)
+    if result.dropped:
+        raise RunError(f"{result.dropped:,} reports could not be published to {endpoint}")
+
+
+def _conclude(log: Log, facts: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(facts | {"notes": log.notes})
+        return
+    for line in log.notes:
+        note(line)
+    if "file" in facts:
+        say(f"Messages written to {facts['file']}: {facts['messages']:,}")
+    elif facts:
+        say(f"Reports published: {facts['published']:,}, at most {facts['late_ms']:,} ms late")
