@@ -1,0 +1,73 @@
+"""`rsu watch`"""
+
+import asyncio
+import contextlib
+import signal
+import threading
+import webbrowser
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+import click
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.output import note, progress, say
+from rsu.errors import InputError
+from rsu.files import load_layout
+from rsu.service.endpoint import Endpoint
+from rsu.views.watch import playing, watching
+
+
+@click.command("watch")
+@click.argument("log", required=False, type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@broker_options(required=False)
+@click.option("--layout", metavar="NAME", help="The layout of a unit that does not announce it.")
+@click.option(
+    "--host",
+    default="127.0.0.1",
+    show_default=True,
+    help="The address to listen on. The page has no login.",
+)
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any free one]")
+@click.option("--open", "opens", is_flag=True, help="Open the page in a browser.")
+def command(
+    *,
+    log: Path | None,
+    endpoint: Endpoint | None,
+    layout: str | None,
+    host: str,
+    port: int,
+    opens: bool,
+) -> None:
+    """Serve a live page of a broker, or of a LOG with play, pause and seek, until interrupted.
+
+    It prints the page's address. It only listens, and publishes nothing.
+    """
+    given = None if layout is None else load_layout(layout)
+    with contextlib.ExitStack() as loading:
+        if log is not None and endpoint is None:
+            show = loading.enter_context(progress("bytes", log.stat().st_size))
+            page = playing(log, host=host, port=port, layout=given, on_progress=show)
+        elif log is None and endpoint is not None:
+            page = watching(endpoint, host=host, port=port, layout=given)
+        else:
+            raise InputError("give either a LOG or --broker URL")
+        asyncio.run(_serve(page, loading, opens=opens))
+
+
+async def _serve(
+    page: AbstractAsyncContextManager[str], loading: contextlib.ExitStack, *, opens: bool
+) -> None:
+    # asyncio's own handler would hold Ctrl-C back until a long log has been read.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    async with page as url:
+        loading.close()
+        stop = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with contextlib.suppress(NotImplementedError):
+                asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        say(url)
+        note("Open this address in a browser. Ctrl-C stops the page.")
+        if opens:
+            threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+        await stop.wait()

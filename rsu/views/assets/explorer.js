@@ -1,0 +1,258 @@
+// The report's timeline: the whole run as a scatter of deviations, and one stretch of it in full.
+
+const LEAST_SPAN_MS = 5000;
+const OVERVIEW_LEFT = 52;
+
+// {places: [{name, lanes, rows}], groups, reasons}. A row is an array, to keep the file small.
+const run = JSON.parse(byId("data").textContent);
+
+function vehiclesOf(place) {
+  return place.rows.map(([name, row, desired, deviation, length, asked, kind, revisions, reason]) => ({
+    name,
+    movement: place.lanes[row][0],
+    desired,
+    start: deviation === null ? null : desired + deviation,
+    end: deviation === null ? null : desired + deviation + length,
+    asked: asked === 0 ? null : desired + asked,
+    strategy: run.groups[kind][0],
+    marked: run.groups[kind][1],
+    revisions,
+    reason: run.reasons[reason],
+    waiting: false,
+  }));
+}
+
+function describe({ name, movement, strategy, desired, start, asked, revisions, reason }) {
+  return [
+    name,
+    `${movement}, ${strategy}`,
+    `desired ${clockText(desired, true)}`,
+    asked !== null && `reported ${clockText(asked, true)}`,
+    start === null
+      ? `no slot: ${reason}`
+      : `slot ${clockText(start, true)} (${seconds(start - desired, true)})`,
+    revisions > 0 && `revised ${revisions}×`,
+  ].filter(Boolean);
+}
+
+class Explorer {
+  constructor() {
+    this.detail = byId("detail");
+    this.overview = byId("overview");
+    this.scatter = document.createElement("canvas");
+    this.open(0);
+    keepDrawn(this.overview, () => {
+      this.drawScatter();
+      this.draw();
+    });
+    this.listen();
+  }
+
+  open(index) {
+    this.index = index;
+    this.place = run.places[index];
+    this.vehicles = vehiclesOf(this.place).sort((a, b) => a.desired - b.desired);
+    this.first = this.vehicles.reduce((ms, v) => Math.min(ms, v.start ?? ms, v.desired), Infinity) - 2000;
+    this.last = this.vehicles.reduce((ms, v) => Math.max(ms, v.end ?? ms, v.desired), -Infinity) + 2000;
+    this.last = Math.max(this.last, this.first + LEAST_SPAN_MS);
+    this.chosen = null;
+    const rows = this.place.lanes.length;
+    const height = rows === 1 ? 170 : rows * clamp(440 / rows, 20, 60);
+    this.detail.parentElement.style.height = `${height + AXIS_HEIGHT}px`;
+    this.span = Math.min(this.last - this.first, clamp(this.detail.clientWidth * 60, 25_000, 90_000));
+    this.from = clamp(this.busiest() - this.span / 20, this.first, this.last - this.span);
+  }
+
+  // Where the stretch with the most vehicles begins.
+  busiest() {
+    let [best, most, behind] = [this.first, 0, 0];
+    this.vehicles.forEach(({ desired }, index) => {
+      while (desired - this.vehicles[behind].desired > this.span * 0.75) behind++;
+      if (index - behind + 1 > most) [best, most] = [this.vehicles[behind].desired, index - behind + 1];
+    });
+    return best;
+  }
+
+  switchTo(index) {
+    byId("place").value = index;
+    this.open(index);
+    this.drawScatter();
+    this.draw();
+  }
+
+  move(from, span = this.span) {
+    this.span = clamp(span, LEAST_SPAN_MS, this.last - this.first);
+    this.from = clamp(from, this.first, this.last - this.span);
+    this.draw();
+  }
+
+  zoom(factor, share = 0.5) {
+    const span = clamp(this.span * factor, LEAST_SPAN_MS, this.last - this.first);
+    this.move(this.from + (this.span - span) * share, span);
+  }
+
+  choose(vehicle) {
+    this.chosen = vehicle;
+    setText(byId("chosen"), describe(vehicle).join(" · "));
+    const times = [vehicle.desired, vehicle.start ?? vehicle.desired, vehicle.end ?? vehicle.desired];
+    const [from, to] = [Math.min(...times), Math.max(...times)];
+    if (from >= this.from && to <= this.from + this.span) return this.draw();
+    const span = Math.max(this.span, (to - from) * 1.3);
+    this.move((from + to - span) / 2, span);
+  }
+
+  step(by) {
+    const at = this.vehicles.indexOf(this.chosen);
+    const next = at < 0 ? this.vehicles.findIndex((v) => v.desired >= this.from) : at + by;
+    this.choose(this.vehicles[clamp(next, 0, this.vehicles.length - 1)]);
+  }
+
+  // An exact name wins over a part of one, and this intersection over the others.
+  find(text) {
+    const order = [this.index, ...run.places.keys()];
+    const lower = text.toLowerCase();
+    for (const fits of [(name) => name === text, (name) => name.toLowerCase().includes(lower)]) {
+      const index = order.find((i) => run.places[i].rows.some(([name]) => fits(name)));
+      if (index === undefined) continue;
+      if (index !== this.index) this.switchTo(index);
+      return this.choose(this.vehicles.find(({ name }) => fits(name)));
+    }
+    setText(byId("chosen"), `No vehicle's name holds “${text}”.`);
+  }
+
+  overviewX(ms, width) {
+    return OVERVIEW_LEFT + ((ms - this.first) / (this.last - this.first)) * (width - OVERVIEW_LEFT);
+  }
+
+  // Drawn once and kept, since it has a mark for every vehicle.
+  drawScatter() {
+    const { pen, width, height } = blank(this.overview);
+    const x = (ms) => this.overviewX(ms, width);
+    const offs = this.vehicles.filter((v) => v.start !== null).map((v) => v.start - v.desired);
+    const low = offs.reduce((a, b) => Math.min(a, b), 0);
+    const high = offs.reduce((a, b) => Math.max(a, b), 1000);
+    const bottom = height - AXIS_HEIGHT;
+    const y = (ms) => 8 + ((high - ms) / (high - low)) * (bottom - 16);
+    pen.fillStyle = colours.band;
+    pen.fillRect(OVERVIEW_LEFT, 0, width, bottom);
+    setFont(pen, 12);
+    for (const [at, label] of timeTicks(this.first, this.last, (width - OVERVIEW_LEFT) / 90)) {
+      line(pen, [[x(at), 0], [x(at), bottom + 4]], colours.line);
+      const half = pen.measureText(label).width / 2;
+      write(pen, label, Math.min(x(at), width - half), bottom + 14, colours.muted, "center");
+    }
+    line(pen, [[OVERVIEW_LEFT, y(0)], [width, y(0)]], colours.muted);
+    for (const ms of [0, low, high].filter((ms) => ms === 0 || Math.abs(y(ms) - y(0)) > 13)) {
+      const label = ms === 0 ? "on time" : seconds(ms, true);
+      write(pen, label, OVERVIEW_LEFT - 5, y(ms), colours.muted, "right");
+    }
+    const crowded = this.vehicles.length > 1000;
+    const drawn = new Set();
+    pen.globalAlpha = crowded ? 0.6 : 0.9;
+    for (const { desired, start, marked } of this.vehicles) {
+      const at = [Math.round(x(desired)), start === null ? 6 : Math.round(y(start - desired))];
+      const key = `${at} ${start === null || +marked}`;
+      if (drawn.has(key)) continue;
+      drawn.add(key);
+      if (start === null) {
+        drawCross(pen, ...at, 3);
+      } else {
+        traceMark(pen, ...at, crowded ? 1.3 : 2.6, marked);
+        pen.fillStyle = marked ? colours.orange : colours.blue;
+        pen.fill();
+      }
+    }
+    Object.assign(this.scatter, { width: this.overview.width, height: this.overview.height });
+    if (this.scatter.width) this.scatter.getContext("2d").drawImage(this.overview, 0, 0);
+  }
+
+  draw(pointed = null) {
+    const [from, to] = [this.from, this.from + this.span];
+    const vehicles = this.vehicles.filter(
+      (v) => Math.min(v.desired, v.start ?? to) < to && Math.max(v.desired, v.end ?? from) > from,
+    );
+    const ticks = (most) => timeTicks(from, to, most);
+    const chosen = pointed ?? this.chosen;
+    this.drawn = drawTimeline(this.detail, { lanes: this.place.lanes, from, to, ticks, vehicles, chosen });
+    const share = `${count(vehicles.length)} of ${count(this.vehicles.length)} vehicles`;
+    setText(byId("stretch"), `${clockText(from)} to ${clockText(to)}${isDate(to) ? " UTC" : ""}, ${share}`);
+
+    const { pen, width, height } = blank(this.overview);
+    if (this.scatter.width) pen.drawImage(this.scatter, 0, 0, width, height);
+    const [left, right] = [from, to].map((ms) => this.overviewX(ms, width));
+    const wide = Math.max(right - left - 2, 5);
+    pen.strokeStyle = colours.ink;
+    pen.lineWidth = 2;
+    pen.strokeRect(Math.min(left + 1, width - wide - 1), 1, wide, height - AXIS_HEIGHT - 2);
+  }
+
+  listen() {
+    const { detail, overview } = this;
+    const actions = {
+      earlier: () => this.move(this.from - this.span / 4),
+      later: () => this.move(this.from + this.span / 4),
+      closer: () => this.zoom(0.5),
+      wider: () => this.zoom(2),
+      whole: () => this.zoom(Infinity),
+    };
+    for (const [id, action] of Object.entries(actions)) byId(id).onclick = action;
+    const keys = {
+      ArrowLeft: actions.earlier,
+      ArrowRight: actions.later,
+      "+": actions.closer,
+      "=": actions.closer,
+      "-": actions.wider,
+      Home: () => this.move(-Infinity),
+      End: () => this.move(Infinity),
+      ArrowDown: () => this.step(1),
+      ArrowUp: () => this.step(-1),
+    };
+    detail.onkeydown = (event) => {
+      if (!(event.key in keys) || event.ctrlKey || event.metaKey || event.altKey) return;
+      event.preventDefault();
+      keys[event.key]();
+    };
+    byId("place").onchange = (event) => this.switchTo(Number(event.target.value));
+    byId("find").onkeydown = (event) => {
+      if (event.key === "Enter" && event.target.value) this.find(event.target.value);
+    };
+
+    overview.onpointerdown = overview.onpointermove = (event) => {
+      if (!event.buttons) return;
+      overview.setPointerCapture(event.pointerId);
+      const share = (pointerOn(overview, event)[0] - OVERVIEW_LEFT) / (overview.clientWidth - OVERVIEW_LEFT);
+      this.move(this.first + share * (this.last - this.first) - this.span / 2);
+    };
+    const under = (event) => nearest(this.drawn.spots, ...pointerOn(detail, event));
+    let grip = null;
+    detail.onpointerdown = (event) => {
+      detail.setPointerCapture(event.pointerId);
+      grip = { x: event.clientX, from: this.from };
+    };
+    detail.onpointermove = (event) => {
+      const vehicle = grip ? null : under(event);
+      showTip(event, vehicle && describe(vehicle));
+      if (!grip) return this.draw(vehicle);
+      this.move(grip.from - ((event.clientX - grip.x) / (this.drawn.width - this.drawn.left)) * this.span);
+    };
+    detail.onpointerup = (event) => {
+      if (grip && Math.abs(event.clientX - grip.x) < 4 && under(event)) this.choose(under(event));
+      grip = null;
+    };
+    detail.onpointerleave = (event) => {
+      grip = null;
+      showTip(event, null);
+      this.draw();
+    };
+    // A bare wheel is left to scroll the page.
+    detail.onwheel = (event) => {
+      if (!event.ctrlKey) return;
+      event.preventDefault();
+      const { left, width } = this.drawn;
+      const share = (pointerOn(detail, event)[0] - left) / (width - left);
+      this.zoom(Math.exp(clamp(event.deltaY, -40, 40) / 100), clamp(share, 0, 1));
+    };
+  }
+}
+
+if (run.places.length) new Explorer();

@@ -1,0 +1,165 @@
+// The parts of the live page that are text.
+
+// By the unit's state: a tone, a sign that does not need colour, and words.
+const HEALTH = {
+  online: ["good", "●", "Unit online"],
+  recorded: ["", "●", "Recording"],
+  unheard: ["warn", "○", "No unit heard"],
+  stale: ["warn", "▲", "Unit silent"],
+  offline: ["bad", "■", "Unit offline"],
+  no_broker: ["bad", "■", "Broker lost"],
+  no_server: ["bad", "■", "Disconnected"],
+};
+const MOST_BUTTONS = 6;
+const MOST_MEMBERS = 12;
+
+const shownAs = new Map();
+
+// Rebuilds a node's children only when what they show has changed.
+function refill(id, content, build) {
+  const key = JSON.stringify(content);
+  if (shownAs.get(id) === key) return;
+  shownAs.set(id, key);
+  byId(id).replaceChildren(...build(content));
+}
+
+function showHealth(state, frame) {
+  const place = frame?.place;
+  const [tone, sign, words] = HEALTH[state];
+  byId("health").className = tone;
+  setText(byId("health"), `${sign} ${words}`);
+  const since = place?.heard_ms == null ? "" : ` since ${clockText(place.heard_ms)}`;
+  const stale = {
+    stale: `The unit has not been heard${since}. Reports get no answer; slots already granted stand.`,
+    offline: "The unit is offline. Reports get no answer; slots already granted stand.",
+    no_broker: "The broker cannot be reached, so this picture is out of date. Trying again.",
+    no_server: "rsu watch does not answer, so this picture is out of date. Trying again.",
+  }[state];
+  const fault = frame?.violation ? `Safety violation. ${frame.violation}` : undefined;
+  byId("board").classList.toggle("stale", stale !== undefined);
+  byId("alarm").hidden = !(stale || fault);
+  byId("alarm").className = `card ${fault ? "bad" : tone}`;
+  setText(byId("alarm"), [stale, fault].filter(Boolean).join(" "));
+}
+
+function showPlaces(places, chosen, onChoose) {
+  const nav = byId("places");
+  const many = places.length > MOST_BUTTONS;
+  refill("places", places.length > 1 ? places.map((place) => place.name) : [], (names) => {
+    if (many) {
+      const list = element("select", "", ...names.map((name) => new Option("", name)));
+      list.ariaLabel = "Intersection";
+      list.onchange = () => onChoose(list.value);
+      return [list];
+    }
+    return names.map((name) =>
+      Object.assign(element("button"), { type: "button", onclick: () => onChoose(name) }),
+    );
+  });
+  nav.querySelectorAll("button, option").forEach((node, index) => {
+    const { name, label, health, unsafe } = places[index];
+    const words = unsafe ? "unsafe" : { stale: "silent", offline: "offline" }[health];
+    setText(node, words ? `${label} (${words})` : label);
+    if (!many) node.ariaPressed = name === chosen;
+    else if (name === chosen && document.activeElement !== nav.firstChild) node.selected = true;
+  });
+}
+
+function showFigures({ place, violations, judged, unjudged, skipped }) {
+  for (const name of ["waiting", "holding", "grants", "revisions", "rejections"]) {
+    setText(byId(name), count(place[name]));
+  }
+  byId("safety").className = `card ${violations ? "bad" : judged ? "good" : ""}`;
+  setText(byId("violations"), violations ? `✕ ${count(violations)}` : judged ? "✓ 0" : "–");
+  const label = violations === 1 ? "violation" : "violations";
+  setText(byId("violations-label"), judged || violations ? label : "none judged");
+  setText(byId("place"), place.label);
+  setText(byId("rules"), place.rules);
+  const missing = [
+    place.left_out && `The nearest vehicles are drawn, and ${count(place.left_out)} more are not.`,
+    unjudged && `Grants not judged for safety, for want of their report or layout: ${count(unjudged)}.`,
+    skipped && `${count(skipped)} messages were beyond this page's limits.`,
+  ].filter(Boolean);
+  byId("left-out").hidden = !missing.length;
+  setText(byId("left-out"), missing.join(" "));
+}
+
+function memberChip({ name, revisions, deviation_ms }, waiting) {
+  const times = revisions ? element("span", "times", `◆${revisions}`) : null;
+  const moved = deviation_ms == null ? null : element("span", "", seconds(deviation_ms, true));
+  const kind = `member${waiting ? " waiting" : ""}${revisions ? " revised" : ""}`;
+  const chip = element("span", kind, element("bdi", "", name), times, moved);
+  chip.title = revisions ? `${name} revised its report ${revisions} time(s)` : name;
+  return chip;
+}
+
+function roundRow(when, title, members, size, waiting) {
+  const chips = members.map((member) => memberChip(member, waiting));
+  const rest = size - members.length;
+  if (rest > 0) chips.push(element("span", "muted", `and ${count(rest)} more`));
+  const cells = [when, element("b", "", title), element("span", "members", ...chips)];
+  return element("li", "", ...cells);
+}
+
+function showRounds(place) {
+  const open = place.vehicles
+    .filter((vehicle) => vehicle.waiting)
+    .slice(0, MOST_MEMBERS)
+    .map(({ name, revisions }) => ({ name, revisions }));
+  refill("rounds", [open, place.waiting, place.rounds, place.refusals], () => {
+    const time = (ms) => element("span", "muted", clockText(ms));
+    const rows = [
+      ...place.rounds.map(({ at_ms, number, members, size }) => [
+        at_ms,
+        roundRow(time(at_ms), `Round ${count(number)}`, members, size, false),
+      ]),
+      ...place.refusals.map(({ at_ms, name, reason, detail }) => {
+        const why = element("span", "", element("bdi", "", name), `: ${reason}`, detail && ` (${detail})`);
+        return [at_ms, element("li", "refusal", time(at_ms), element("b", "", "× Rejected"), why)];
+      }),
+    ];
+    const items = rows.sort((a, b) => b[0] - a[0]).map(([, row]) => row);
+    if (open.length) {
+      items.unshift(roundRow(element("span", "countdown"), "Open", open, place.waiting, true));
+    }
+    return items.length ? items : [element("li", "nothing", "No vehicle has reported yet.")];
+  });
+}
+
+function showCountdown(place, now) {
+  const node = document.querySelector(".countdown");
+  if (!node) return;
+  const left = place.closes_ms === null ? null : place.closes_ms - now;
+  setText(node, left === null || left < -1000 ? "no answer" : `in ${seconds(Math.max(left, 0))}`);
+}
+
+function stateOf(vehicle) {
+  if (vehicle.waiting) return "waiting";
+  return vehicle.start === null ? `rejected: ${vehicle.reason}` : "granted";
+}
+
+function showVehicles(place) {
+  const time = (ms) => (ms === null ? "–" : clockText(ms, true));
+  const rows = place.vehicles
+    .filter((vehicle) => vehicle.waiting || (vehicle.end ?? vehicle.desired) >= place.now_ms)
+    .slice(0, 50)
+    .map((v) => [v.name, v.movement, stateOf(v), time(v.desired), time(v.start), `${v.revisions}`]);
+  refill("vehicles", rows, () =>
+    rows.map(([name, ...cells]) => {
+      const head = Object.assign(element("th", "", name), { scope: "row" });
+      return element("tr", "", head, ...cells.map((cell) => element("td", "", cell)));
+    }),
+  );
+}
+
+function describe(vehicle) {
+  const { name, movement, desired, start, asked, revisions } = vehicle;
+  const off = start === null || desired === null ? "" : ` (${seconds(start - desired, true)})`;
+  return [
+    name,
+    `${movement}, ${stateOf(vehicle)}`,
+    desired !== null && `desired ${clockText(desired, true)}`,
+    start !== null && `slot ${clockText(start, true)}${off}`,
+    revisions && asked !== null && `revised ${revisions}×, first from ${clockText(asked, true)}`,
+  ].filter(Boolean);
+}

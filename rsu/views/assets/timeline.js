@@ -1,0 +1,151 @@
+// The slot timeline of both pages. Each movement has a row, in which a line runs from a vehicle's
+// desired time, at the top, to its slot: upright if on time, and the flatter the further off.
+//
+// A vehicle here is {name, movement, desired, start, end, marked, waiting, asked}. With no
+// `start` it either waits or got no slot. `asked` is another time that it reported.
+
+const AXIS_HEIGHT = 22;
+const TALL_ROW = 90;
+
+// `view` is {lanes: [[movement, lane]], from, to, ticks, vehicles, chosen, now}.
+function drawTimeline(canvas, view) {
+  const { pen, width, height } = blank(canvas);
+  const rowHeight = (height - AXIS_HEIGHT) / Math.max(view.lanes.length, 1);
+  const alone = view.lanes.length === 1;
+  setFont(pen, clamp(rowHeight - 2, 8, 12.5));
+  const labels = alone ? ["desired"] : view.lanes.map(([movement]) => movement);
+  const widest = Math.max(0, ...labels.map((label) => pen.measureText(label).width));
+  const left = Math.min(widest + 14, width * 0.3);
+  const x = (ms) => left + ((ms - view.from) / (view.to - view.from)) * (width - left);
+
+  const rows = new Map();
+  let shaded = false;
+  view.lanes.forEach(([movement, lane], index) => {
+    const top = index * rowHeight;
+    const used = Math.min(rowHeight, 190);
+    const bar = clamp(used * 0.42, 2, 30);
+    const pad = (rowHeight - used) / 2 + used * (used < TALL_ROW ? 0.06 : 0.12);
+    const size = clamp(used / 9, 1.5, 5);
+    const row = { mark: top + pad + size, slot: top + rowHeight - pad - bar, bar, size };
+    rows.set(movement, row);
+    if (lane === null || lane !== view.lanes[index - 1]?.[1]) shaded = !shaded;
+    pen.fillStyle = shaded ? colours.band : colours.card;
+    pen.fillRect(0, top, width, rowHeight);
+    if (alone) {
+      write(pen, "desired", 6, row.mark, colours.muted);
+      write(pen, "slot", 6, row.slot + bar / 2, colours.muted);
+    } else if (rowHeight >= 7) {
+      write(pen, shortened(pen, movement, left - 10), 6, top + rowHeight / 2, colours.ink);
+    }
+  });
+
+  setFont(pen, 12);
+  const bottom = height - AXIS_HEIGHT;
+  for (const [at, label] of view.ticks((width - left) / 75)) {
+    line(pen, [[x(at), 0], [x(at), bottom + 4]], colours.line);
+    const half = pen.measureText(label).width / 2;
+    write(pen, label, clamp(x(at), half, width - half), bottom + 14, colours.muted, "center");
+  }
+
+  pen.beginPath();
+  pen.rect(left, 0, width - left, bottom);
+  pen.clip();
+  const shown = view.vehicles.filter((vehicle) => rows.has(vehicle.movement));
+  const spots = [];
+  if (shown.length > 1500) {
+    drawCrowd(pen, shown, rows, x);
+  } else {
+    setFont(pen, 11.5, 600);
+    for (const layer of [drawSlot, drawWish]) {
+      for (const vehicle of shown) layer(pen, vehicle, rows.get(vehicle.movement), x, spots);
+    }
+  }
+  if (view.chosen && rows.has(view.chosen.movement)) {
+    drawChosen(pen, view.chosen, rows.get(view.chosen.movement), x);
+  }
+  if (view.now !== undefined) {
+    pen.globalAlpha = 0.55;
+    pen.fillStyle = colours.card;
+    pen.fillRect(left, 0, x(view.now) - left, bottom);
+    pen.globalAlpha = 1;
+    line(pen, [[x(view.now), 0], [x(view.now), bottom]], colours.ink, 2);
+  }
+  return { spots, left, width };
+}
+
+function drawSlot(pen, vehicle, row, x, spots) {
+  if (vehicle.start === null) return;
+  const from = x(vehicle.start);
+  const length = Math.max(x(vehicle.end) - from, 2);
+  pen.beginPath();
+  pen.roundRect(from, row.slot, length, row.bar, Math.min(3, length / 4));
+  pen.fillStyle = vehicle.marked ? colours.orange : colours.blue;
+  pen.fill();
+  if (length > 6) {
+    pen.strokeStyle = colours.card;
+    pen.lineWidth = 1;
+    pen.stroke();
+  }
+  if (row.bar >= 13 && length > 24 && pen.measureText(vehicle.name).width < length - 5) {
+    const ink = vehicle.marked ? colours.onOrange : colours.onBlue;
+    write(pen, vehicle.name, from + 3, row.slot + row.bar / 2 + 0.5, ink);
+  }
+  spots.push([from + length / 2, row.slot + row.bar / 2, vehicle]);
+}
+
+function drawWish(pen, vehicle, row, x, spots) {
+  if (vehicle.desired === null) return;
+  const at = x(vehicle.desired);
+  const colour = vehicle.marked ? colours.orange : colours.blue;
+  spots.push([at, row.mark, vehicle]);
+  if (vehicle.start === null && !vehicle.waiting) return drawCross(pen, at, row.mark, row.size);
+  if (vehicle.asked !== null && vehicle.asked !== vehicle.desired) {
+    const other = x(vehicle.asked);
+    line(pen, [[other, row.mark], [at, row.mark]], colours.orangeInk, 1, [2, 2]);
+    line(pen, [[other, row.mark - row.size], [other, row.mark + row.size]], colours.orangeInk, 1.5);
+  }
+  if (vehicle.waiting) {
+    line(pen, [[at, row.mark], [at, row.slot + row.bar]], colours.muted, 1.2, [3, 2]);
+  } else {
+    line(pen, [[at, row.mark], [x(vehicle.start) + 0.5, row.slot + 0.5]], colour, 1.4);
+  }
+  traceMark(pen, at, row.mark, row.size + (vehicle.waiting ? 0.8 : 0), vehicle.marked);
+  pen.fillStyle = vehicle.waiting ? colours.card : colour;
+  pen.fill();
+  if (vehicle.waiting) {
+    pen.strokeStyle = vehicle.marked ? colours.orangeInk : colours.ink;
+    pen.lineWidth = 1.5;
+    pen.stroke();
+  }
+}
+
+// Too many to tell apart: one faint line each, so that density and slant still show.
+function drawCrowd(pen, vehicles, rows, x) {
+  pen.globalAlpha = 0.35;
+  const drawn = new Set();
+  for (const vehicle of vehicles) {
+    const row = rows.get(vehicle.movement);
+    const from = Math.round(x(vehicle.desired ?? vehicle.start));
+    const to = vehicle.start === null ? from : Math.round(x(vehicle.start));
+    const key = `${row.mark} ${from} ${to} ${vehicle.marked}`;
+    if (drawn.has(key)) continue;
+    drawn.add(key);
+    let colour = vehicle.marked ? colours.orange : colours.blue;
+    if (vehicle.start === null) colour = vehicle.waiting ? colours.muted : colours.bad;
+    line(pen, [[from, row.mark], [to, row.slot + (vehicle.start === null ? 0 : row.bar)]], colour);
+  }
+  pen.globalAlpha = 1;
+}
+
+function drawChosen(pen, vehicle, row, x) {
+  if (vehicle.start !== null) {
+    const from = x(vehicle.start);
+    const length = Math.max(x(vehicle.end) - from, 2);
+    line(pen, [[x(vehicle.desired ?? vehicle.start), row.mark], [from, row.slot]], colours.ink, 2);
+    pen.strokeRect(from, row.slot, length, row.bar);
+  }
+  traceMark(pen, x(vehicle.desired ?? vehicle.start), row.mark, row.size + 3, false);
+  pen.strokeStyle = colours.ink;
+  pen.lineWidth = 2;
+  pen.stroke();
+}

@@ -1,0 +1,230 @@
+"""A board as the live page asks for it: one intersection in full, and a line for each other."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from rsu.layout import MAX_MOVEMENTS, Layout, Movement
+from rsu.logs.announced import UNKNOWN_LAYOUT
+from rsu.logs.check import SafetyChecker
+from rsu.protocol import Status
+from rsu.text import printable
+from rsu.views.board import Board, Place, Refusal, Round, Visit
+from rsu.views.junction import Junction, junction_of
+
+# Three statuses in a row have failed to come.
+STALE_AFTER_MS = 3500
+# The most that one frame holds of each kind of vehicle: those whose time is nearest.
+MOST_DRAWN = {"granted": 400, "waiting": 200, "rejected": 100}
+
+_PAST_MS = 8000
+_UNKNOWN = "unknown"
+
+Health = Literal["online", "recorded", "unheard", "stale", "offline"]
+
+
+class Query(Struct, frozen=True):
+    """`junction` is the key of the drawing that the page already has."""
+
+    intersection: str | None = None
+    at: Annotated[int, Meta(gt=-(2**62), lt=2**62)] | None = None
+    junction: str | None = None
+
+
+class Vehicle(Struct, frozen=True):
+    name: str
+    movement: str
+    waiting: bool
+    arrival: int
+    desired: int | None
+    asked: int | None
+    start: int | None
+    end: int | None
+    revisions: int
+    reason: str | None
+
+
+class Summary(Struct, frozen=True):
+    name: str
+    label: str
+    health: Health
+    unsafe: bool
+
+
+class Detail(Summary, frozen=True):
+    """Times are the unit's. `queued` counts by movement all that have yet to enter."""
+
+    now_ms: int
+    heard_ms: int | None
+    closes_ms: int | None
+    rules: str
+    waiting: int
+    holding: int
+    grants: int
+    revisions: int
+    rejections: int
+    vehicles: list[Vehicle]
+    left_out: int
+    queued: list[tuple[str, int]]
+    rounds: list[Round]
+    refusals: list[Refusal]
+    junction_key: str
+    junction: Junction | None
+
+
+class Frame(Struct, frozen=True):
+    """The safety figures are of all intersections, and of a log's whole length."""
+
+    now_ms: int
+    connected: bool
+    skipped: int
+    judged: int
+    unjudged: int
+    violations: int
+    violation: str | None
+    places: list[Summary]
+    place: Detail | None
+
+
+def frame_of(
+    board: Board,
+    now_ms: int,
+    query: Query,
+    checker: SafetyChecker,
+    layout_of: Callable[[str], Layout],
+    connected: bool | None = None,
+) -> Frame:
+    """Shows the intersection that was asked for, or else the first that has a unit at work.
+
+    `connected` tells of the link to the broker, and is None for a log.
+    """
+    live = connected is not None
+    past = [violation for violation in checker.violations if violation.time_ms <= now_ms]
+    unsafe = {violation.intersection for violation in past}
+    places = [
+        Summary(name, printable(name), _health(place, now_ms, live=live), name in unsafe)
+        for name, place in sorted(board.places.items())
+    ]
+    shown = min(
+        places, key=lambda p: (p.name != query.intersection, p.health != "online"), default=None
+    )
+    detail = None
+    if shown is not None:
+        detail = _detail(shown, board.places[shown.name], now_ms, layout_of(shown.name), query)
+    return Frame(
+        now_ms,
+        connected=connected is not False,
+        skipped=board.skipped,
+        judged=checker.grants - checker.unjudged,
+        unjudged=checker.unjudged,
+        violations=checker.count,
+        violation=printable(past[-1].sentence) if past else None,
+        places=places,
+        place=detail,
+    )
+
+
+def _health(place: Place, now_ms: int, *, live: bool) -> Health:
+    if place.status is not None and not place.online:
+        return "offline"
+    # A simulated unit sends no heartbeat, and is none the worse for it.
+    if not (live or place.beats):
+        return "recorded"
+    if place.heard_ms is None:
+        return "unheard"
+    return "stale" if now_ms + place.skew_ms - place.heard_ms > STALE_AFTER_MS else "online"
+
+
+def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: Query) -> Detail:
+    now_ms += place.skew_ms
+    layout = _guessed_layout(place) if layout == UNKNOWN_LAYOUT else layout
+    movements = layout.movements
+    fallback = next(iter(movements)) if len(movements) == 1 else _UNKNOWN
+
+    def movement_of(visit: Visit) -> str:
+        return visit.movement if visit.movement and visit.movement in movements else fallback
+
+    kinds: dict[str, list[tuple[int, int, str]]] = {kind: [] for kind in MOST_DRAWN}
+    queued: Counter[str] = Counter()
+    holding, closes = 0, []
+    for name, visit in place.visits.items():
+        times = (visit.start, visit.desired, visit.forget_ms)
+        time_ms = next(ms for ms in times if ms is not None)
+        if visit.state == "waiting":
+            queued[movement_of(visit)] += 1
+            if visit.decide_at is not None:
+                closes.append(visit.decide_at)
+        elif visit.state == "gone" or (visit.end or time_ms) < now_ms - _PAST_MS:
+            continue
+        elif visit.end is not None and visit.end > now_ms:
+            holding += 1
+            queued[movement_of(visit)] += time_ms >= now_ms
+        kinds[visit.state].append((time_ms, visit.arrival, name))
+    drawn = sorted(
+        entry for kind, most in MOST_DRAWN.items() for entry in heapq.nsmallest(most, kinds[kind])
+    )
+    visits = [(name, place.visits[name]) for _, _, name in drawn]
+    key = layout.digest()
+    return Detail(
+        summary.name,
+        summary.label,
+        summary.health,
+        summary.unsafe,
+        now_ms=now_ms,
+        heard_ms=place.heard_ms,
+        closes_ms=min((ms for ms in closes if ms > now_ms - 1000), default=None),
+        rules=_rules(place.status),
+        waiting=len(kinds["waiting"]),
+        holding=holding,
+        grants=place.grants,
+        revisions=place.revisions,
+        rejections=place.rejections,
+        vehicles=[_vehicle(name, visit, movement_of(visit)) for name, visit in visits],
+        left_out=sum(map(len, kinds.values())) - len(drawn),
+        queued=[(printable(name), count) for name, count in queued.items()],
+        rounds=[
+            replace(past, members=[replace(m, name=printable(m.name)) for m in past.members])
+            for past in place.rounds
+        ],
+        refusals=[
+            Refusal(r.at_ms, printable(r.name), printable(r.reason), printable(r.detail))
+            for r in place.refusals
+        ],
+        junction_key=key,
+        junction=None if key == query.junction else junction_of(layout),
+    )
+
+
+def _vehicle(name: str, visit: Visit, movement: str) -> Vehicle:
+    return Vehicle(
+        printable(name),
+        printable(movement),
+        visit.state == "waiting",
+        visit.arrival,
+        visit.desired,
+        visit.asked if visit.revisions else None,
+        visit.start,
+        visit.end,
+        visit.revisions,
+        visit.reason and printable(visit.reason),
+    )
+
+
+def _guessed_layout(place: Place) -> Layout:
+    """With none announced, the movements that vehicles name are all that is known."""
+    named = {visit.movement[:128] for visit in place.visits.values() if visit.movement}
+    names = sorted(named)[:MAX_MOVEMENTS] or ["through"]
+    return Layout({name: Movement() for name in names})
+
+
+def _rules(status: Status | None) -> str:
+    if status is None:
+        return "no status heard, so the settings are assumed"
+    parts = [name[:40] for name in (status.policy, status.layout) if name]
+    spans = {"window": status.window_ms, "lead": status.lead_ms, "crossing": status.crossing_ms}
+    parts += [f"{name} {ms / 1000:g} s" for name, ms in spans.items() if ms and abs(ms) < 2**50]
+    return printable(" · ".join(parts))

@@ -1,0 +1,158 @@
+"""A layout as lines to draw: its own paths where every movement has one, and else a schematic."""
+
+import cmath
+import math
+from itertools import pairwise
+
+from msgspec import Struct
+
+from rsu.layout import Layout
+from rsu.text import printable
+
+Point = tuple[float, float]
+
+_LANE_WIDTH_M = 3.6
+_FAN_DEGREES = (0, -32, 32, -64, 64)
+# Lanes of one road: closer than this, and more nearly parallel than this.
+_SAME_ROAD_M = 12.0
+_SAME_ROAD_RADIANS = math.radians(20)
+
+
+class Way(Struct, frozen=True):
+    """One way across, in metres from the junction's centre with y up.
+
+    `inward` and `outward` are unit vectors along the roads before and after `path`. Ways with the
+    same `queue` share an approach.
+    """
+
+    movement: str
+    queue: int
+    label: str
+    path: list[Point]
+    inward: Point
+    outward: Point
+
+
+class Junction(Struct, frozen=True):
+    """`lanes` gives each movement's lane, in the order of a timeline's rows."""
+
+    schematic: bool
+    radius_m: float
+    lanes: list[tuple[str, str | None]]
+    ways: list[Way]
+
+
+def junction_of(layout: Layout) -> Junction:
+    queues = _queues(layout)
+    paths = {name: _distinct(movement.path) for name, movement in layout.movements.items()}
+    schematic = any(len(path) < 2 for path in paths.values())
+    if not schematic:
+        ways = _surveyed(queues, paths)
+    elif len(layout.movements) == 1 and next(iter(layout.movements.values())).lane is None:
+        ways = _fan(next(iter(layout.movements)))
+    else:
+        ways = _spokes(queues)
+    return Junction(
+        schematic,
+        max(math.hypot(*point) for way in ways for point in way.path),
+        [(printable(name), lane and printable(lane)) for name, lane in lanes_of(layout)],
+        ways,
+    )
+
+
+def lanes_of(layout: Layout) -> list[tuple[str, str | None]]:
+    """Each movement and its lane, with a lane's movements together."""
+    return [(name, layout.movements[name].lane) for _, names in _queues(layout) for name in names]
+
+
+def _queues(layout: Layout) -> list[tuple[str, list[str]]]:
+    """Each lane with its movements. A movement with no lane queues by itself."""
+    queues: dict[tuple[bool, str], list[str]] = {}
+    for name, movement in layout.movements.items():
+        queues.setdefault((movement.lane is None, movement.lane or name), []).append(name)
+    return [(label, names) for (_, label), names in queues.items()]
+
+
+def _distinct(path: tuple[Point, ...]) -> list[complex]:
+    points: list[complex] = []
+    for x, y in path:
+        if not points or abs(complex(x, y) - points[-1]) > 0.05:
+            points.append(complex(x, y))
+    return points
+
+
+def _surveyed(queues: list[tuple[str, list[str]]], paths: dict[str, list[complex]]) -> list[Way]:
+    xs = [point.real for path in paths.values() for point in path]
+    ys = [point.imag for path in paths.values() for point in path]
+    centre = complex(min(xs) + max(xs), min(ys) + max(ys)) / 2
+    before = _headings(paths)
+    after = _headings({name: path[::-1] for name, path in paths.items()})
+    ways = []
+    for queue, (label, names) in enumerate(queues):
+        for name in names:
+            path = [point - centre for point in paths[name]]
+            ways.append(_way(name, queue, label, path, before[name], -after[name]))
+    return ways
+
+
+def _headings(paths: dict[str, list[complex]]) -> dict[str, complex]:
+    """The direction of the road at each path's first point.
+
+    A turn's first chord already leans into the turn, so the straightest path that starts on the
+    same road speaks for all of them.
+    """
+    own = {name: _tangent(path) for name, path in paths.items()}
+    straightest = sorted(paths, key=lambda name: _bend(paths[name]))
+
+    def same_road(one: str, other: str) -> bool:
+        apart_m = abs(paths[one][0] - paths[other][0])
+        parallel = abs(cmath.phase(own[one] / own[other])) < _SAME_ROAD_RADIANS
+        return apart_m < 0.5 or (apart_m < _SAME_ROAD_M and parallel)
+
+    headings: dict[str, complex] = {}
+    for name in straightest:
+        headings[name] = next((headings[n] for n in headings if same_road(name, n)), own[name])
+    return headings
+
+
+def _tangent(path: list[complex]) -> complex:
+    first = path[1] - path[0]
+    turn = cmath.phase((path[2] - path[1]) / first) if len(path) > 3 else 0.0
+    return cmath.rect(1, cmath.phase(first) - turn / 2)
+
+
+def _bend(path: list[complex]) -> float:
+    chords = [b - a for a, b in pairwise(path)]
+    return sum(abs(cmath.phase(b / a)) for a, b in pairwise(chords))
+
+
+def _fan(movement: str) -> list[Way]:
+    """One resource with no lanes: several approaches, so that rivals can be seen side by side."""
+    ways = []
+    for queue, degrees in enumerate(_FAN_DEGREES):
+        inward = cmath.rect(1, math.radians(degrees))
+        curve = [(1 - k / 8) ** 2 * -8 * inward + (k / 8) ** 2 * 8 for k in range(9)]
+        ways.append(_way(movement, queue, "", curve, inward, 1))
+    return ways
+
+
+def _spokes(queues: list[tuple[str, list[str]]]) -> list[Way]:
+    """Each lane comes from its own side, clockwise from the top, and leaves opposite."""
+    count = len(queues)
+    # With an odd count, the exits fall between the approaches and need room of their own.
+    radius_m = max(8.0, (count if count % 2 == 0 else 2 * count) * 2.4 * _LANE_WIDTH_M / math.tau)
+    step = math.tau / (4 if count == 2 else count)
+    ways = []
+    for queue, (label, names) in enumerate(queues):
+        inward = cmath.rect(1, -math.pi / 2 - queue * step)
+        kerb = -0.55j * _LANE_WIDTH_M * inward if count > 2 else 0
+        path = [kerb - radius_m * inward, kerb + radius_m * inward]
+        ways += [_way(name, queue, label, path, inward, inward) for name in names]
+    return ways
+
+
+def _way(
+    movement: str, queue: int, label: str, path: list[complex], inward: complex, outward: complex
+) -> Way:
+    points = [(round(z.real, 4), round(z.imag, 4)) for z in (inward, outward, *path)]
+    return Way(printable(movement), queue, printable(label), points[2:], points[0], points[1])

@@ -1,0 +1,135 @@
+"""A log that can be shown at any of its times, in flat memory.
+
+One pass copies its messages to a temporary file, in chapters that each begin with the board as it
+then stood. To show a time is to load one chapter and play it up to there.
+"""
+
+import bisect
+from collections import Counter
+from collections.abc import Callable
+from typing import IO
+
+import msgspec
+from msgspec import Struct
+
+from rsu.errors import InputError
+from rsu.layout import Layout
+from rsu.logs.log import Log
+from rsu.logs.replay import Replay
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message, Status
+from rsu.views.board import MAX_INTERSECTIONS, Board, Place
+from rsu.views.frames import Frame, Query, frame_of
+
+_CHAPTER_MESSAGES = 2000
+_TRAFFIC_BARS = 160
+# A simulated log ends at its last grant. The page goes on until that vehicle has crossed.
+_LONGEST_ENCORE_MS = 120_000
+
+_Timed = tuple[int, str, bytes, bool]
+
+
+class Recording(Struct, frozen=True):
+    """What the page's player needs. `traffic` counts the reports in equal parts of the span."""
+
+    first_ms: int
+    last_ms: int
+    traffic: list[int]
+    violations_ms: list[int]
+
+
+class _Chapter(Struct):
+    board: msgspec.Raw
+    messages: list[_Timed]
+
+
+class Playback:
+    """`spool` is an empty file for its own use. `on_progress` counts up to the log's size."""
+
+    def __init__(self, log: Log, spool: IO[bytes], on_progress: Callable[[float], None]) -> None:
+        if log.start_ms is None:
+            raise InputError(f"{log.path} holds no message to show")
+        self._replay = replay = Replay(log, repeat=False)
+        for _ in replay.outcomes(lambda done: on_progress(done / 2)):
+            pass
+        self.notes = replay.notes
+        self._spool = spool
+        self._starts_ms: list[int] = []
+        self._offsets = [0]
+        self.recording = self._copy(log.start_ms, lambda at: on_progress((log.size_bytes + at) / 2))
+        self._load(0)
+
+    def frame(self, query: Query) -> Frame:
+        first_ms, last_ms = self.recording.first_ms, self.recording.last_ms
+        now_ms = first_ms if query.at is None else min(max(query.at, first_ms), last_ms)
+        index = bisect.bisect_right(self._starts_ms, now_ms) - 1
+        if index != self._index or (self._played and self._messages[self._played - 1][0] > now_ms):
+            self._load(index)
+        while self._played < len(self._messages) and self._messages[self._played][0] <= now_ms:
+            time_ms, topic, payload, retain = self._messages[self._played]
+            self._board.see(time_ms, Message(topic, payload, retain))
+            self._played += 1
+        return frame_of(self._board, now_ms, query, self._replay.checker, self._layout_of)
+
+    def _layout_of(self, intersection: str) -> Layout:
+        return self._replay.settings_at(intersection).layout
+
+    def _copy(self, first_ms: int, on_progress: Callable[[float], None]) -> Recording:
+        board, now_ms = self._opening_board(), first_ms
+        chapter = self._begin(board, now_ms)
+        reports_by_second: Counter[int] = Counter()
+        for time_ms, message in self._replay.log.messages(on_progress):
+            now_ms = max(now_ms, time_ms)
+            # A chapter is at least as long as its board is large, so the copying stays linear.
+            if len(chapter.messages) >= _CHAPTER_MESSAGES + board.vehicles + len(board.places):
+                self._end(chapter)
+                chapter = self._begin(board, now_ms)
+            board.see(now_ms, message)
+            payload = message.payload[: MAX_PAYLOAD_BYTES + 1]
+            chapter.messages.append((now_ms, message.topic, payload, message.retain))
+            if "/report/" in message.topic:
+                reports_by_second[(now_ms - first_ms) // 1000] += 1
+        self._end(chapter)
+
+        last_ms = max(now_ms + _encore_ms(board, now_ms), first_ms + 1000)
+        seconds = (last_ms - first_ms) // 1000 + 1
+        traffic = [0] * min(_TRAFFIC_BARS, seconds)
+        for second, count in reports_by_second.items():
+            traffic[second * len(traffic) // seconds] += count
+        violations_ms = [violation.time_ms for violation in self._replay.checker.violations]
+        return Recording(first_ms, last_ms, traffic, violations_ms)
+
+    def _opening_board(self) -> Board:
+        """Every intersection is there from the start. A unit's own log tells its settings."""
+        log, status = self._replay.log, None
+        if log.exact:
+            told = msgspec.structs.asdict(log.settings) | {"layout": log.settings.layout.name}
+            status = msgspec.convert(told | {"online": True}, Status)
+        names = self._replay.intersections[:MAX_INTERSECTIONS]
+        return Board({name: Place(status, online=True) for name in names})
+
+    def _begin(self, board: Board, now_ms: int) -> _Chapter:
+        self._starts_ms.append(now_ms)
+        return _Chapter(msgspec.Raw(msgspec.json.encode(board)), [])
+
+    def _end(self, chapter: _Chapter) -> None:
+        self._offsets.append(self._offsets[-1] + self._spool.write(msgspec.json.encode(chapter)))
+
+    def _load(self, index: int) -> None:
+        self._spool.seek(self._offsets[index])
+        stored = self._spool.read(self._offsets[index + 1] - self._offsets[index])
+        chapter = msgspec.json.decode(stored, type=_Chapter)
+        self._index, self._played, self._messages = index, 0, chapter.messages
+        self._board = msgspec.json.decode(chapter.board, type=Board)
+
+
+def _encore_ms(board: Board, now_ms: int) -> int:
+    """None after a live unit's log, since the unit would seem to fall silent."""
+    if any(place.beats for place in board.places.values()):
+        return 0
+    left_ms = (
+        visit.end - place.skew_ms - now_ms + 1000
+        for place in board.places.values()
+        for visit in place.visits.values()
+        if visit.end is not None
+    )
+    return min(max([0, *left_ms]), _LONGEST_ENCORE_MS)

@@ -1,0 +1,96 @@
+"""A log as one HTML file that works offline."""
+
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+
+from msgspec import Struct
+
+from rsu.errors import InputError
+from rsu.layout import Layout
+from rsu.logs.log import Log, open_log
+from rsu.results import Results
+from rsu.scheduling import POLICIES
+from rsu.views.findings import find
+from rsu.views.page import render
+from rsu.views.sections import sections
+
+__all__ = ["Reported", "write_report"]
+
+
+class Reported(Struct, frozen=True):
+    """The main figures of a report. `policies` is empty if they were not compared."""
+
+    recorded: Results
+    policies: dict[str, Results]
+    notes: list[str]
+
+
+def write_report(
+    log: Path,
+    out: Path,
+    *,
+    layout: Layout | None = None,
+    compare: bool = True,
+    on_progress: Callable[[float], None] | None = None,
+) -> Reported:
+    """Raises InputError if the log cannot be read, or if `out` is a log or cannot be written.
+
+    `layout` is for a capture that lacks its own. `compare` runs each built-in policy on the
+    traffic, which is most of the work. `on_progress` counts up to the log's size in bytes.
+    """
+    opened = open_with_layout(log, layout)
+    _check_out(out)
+    on_progress = on_progress or (lambda done: None)
+    why_not = "Left out, as was asked."
+    try:
+        found = find(opened, list(POLICIES) if compare else [], on_progress)
+    except InputError as error:
+        # If the log itself is at fault, it fails again here.
+        found, why_not = find(opened, [], on_progress), f"Not possible, since {error}."
+    runs = zip(found.tallies, found.replay.violations, strict=True)
+    recorded, *others = (tally.results(violations) for tally, violations in runs)
+    policies = dict(zip(found.policies, others, strict=True))
+    page = render(
+        "report",
+        ["base", "timeline", "explorer"],
+        name=log.name,
+        version=metadata.version("rsu"),
+        why_not_compared=why_not,
+        **sections(found, recorded, policies),
+    )
+    _write(out, page.html)
+    return Reported(recorded, policies, found.replay.notes)
+
+
+def open_with_layout(path: Path, layout: Layout | None) -> Log:
+    log = open_log(path, fallback=None if layout is None else {"layout": layout})
+    if layout is not None and log.exact:
+        raise InputError(f"{path} holds its own layout; --layout is for a capture that does not")
+    return log
+
+
+def _check_out(out: Path) -> None:
+    if out.is_dir():
+        raise InputError(f"{out} is a folder; the report needs a file's name")
+    if not out.parent.is_dir():
+        raise InputError(f"cannot write {out}: the folder {out.parent} does not exist")
+    if out.is_file():
+        try:
+            open_log(out)
+        except InputError:
+            return
+        raise InputError(f"{out} is a log, and a log is not overwritten: choose another name")
+
+
+def _write(out: Path, html: str) -> None:
+    """An older report stays until the new one is whole."""
+    if out.exists() and not out.is_file():
+        out.write_text(html, encoding="utf-8")
+        return
+    draft = out.with_name(f"{out.name}.part")
+    try:
+        draft.write_text(html, encoding="utf-8")
+        draft.replace(out)
+    finally:
+        draft.unlink(missing_ok=True)

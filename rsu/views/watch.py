@@ -1,0 +1,102 @@
+"""The live page, of a broker or of a log."""
+
+import asyncio
+import contextlib
+import tempfile
+import time
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+from rsu.layout import Layout
+from rsu.logs.announced import Announced, TrafficChecker
+from rsu.protocol import parse_topic
+from rsu.service.endpoint import Endpoint
+from rsu.service.link import Link
+from rsu.views.board import Board
+from rsu.views.frames import Frame, Query, frame_of
+from rsu.views.page import Page, render
+from rsu.views.playback import Playback, Recording
+from rsu.views.report import open_with_layout
+from rsu.views.server import listening, serving
+
+__all__ = ["playing", "watching"]
+
+_TOPICS = ("v2i/+/layout", "v2i/+/status", "v2i/+/report/+", "v2i/+/allocation/+")
+# In a flood, the page still gets a turn after this many messages.
+_BATCH = 500
+
+
+@contextlib.asynccontextmanager
+async def watching(
+    endpoint: Endpoint, *, host: str = "127.0.0.1", port: int = 0, layout: Layout | None = None
+) -> AsyncIterator[str]:
+    """Serve a page of all that passes on a broker, and yield its URL. Nothing is published.
+
+    Port 0 takes a free one. `layout` is for a unit that does not announce its own.
+    """
+    with listening(host, port) as listener:
+        async with Link(endpoint, _TOPICS) as link:
+            tap = _Tap(link, layout)
+            listen = asyncio.create_task(tap.listen())
+            try:
+                async with serving(listener, host, _page(str(endpoint)), tap.frame) as url:
+                    yield url
+            finally:
+                listen.cancel()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await listen
+
+
+@contextlib.asynccontextmanager
+async def playing(
+    log: Path,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 0,
+    layout: Layout | None = None,
+    on_progress: Callable[[float], None] | None = None,
+) -> AsyncIterator[str]:
+    """Serve a page that plays a log, and yield its URL. Entering blocks while the log is read,
+    and `on_progress` then counts up to its size in bytes."""
+    opened = open_with_layout(log, layout)
+    with listening(host, port) as listener, tempfile.TemporaryFile() as spool:
+        playback = Playback(opened, spool, on_progress or (lambda done: None))
+        page = _page(log.name, playback.recording, *playback.notes)
+        async with serving(listener, host, page, playback.frame) as url:
+            yield url
+
+
+def _page(source: str, recording: Recording | None = None, *notes: str) -> Page:
+    scripts = ["base", "timeline", "junction", "player", "panels", "watch"]
+    return render("watch", scripts, connects=True, source=source, recording=recording, notes=notes)
+
+
+class _Tap:
+    def __init__(self, link: Link, layout: Layout | None) -> None:
+        self._link = link
+        self._board = Board()
+        self._checker = TrafficChecker(Announced(None if layout is None else {"layout": layout}))
+
+    async def listen(self) -> None:
+        link, taken = self._link, 0
+        breaks = link.connections + link.dropped
+        async for message in link:
+            if breaks != (breaks := link.connections + link.dropped):
+                self._checker.interrupt()
+            now_ms, topic = _now_ms(), parse_topic(message.topic)
+            self._board.see(now_ms, message)
+            if topic is not None and topic.intersection in self._board.places:
+                self._checker.see(now_ms, message)
+            if (taken := taken + 1) % _BATCH == 0:
+                await asyncio.sleep(0)
+
+    def frame(self, query: Query) -> Frame:
+        checker, connected = self._checker, self._link.connected
+        return frame_of(self._board, _now_ms(), query, checker, self._layout_of, connected)
+
+    def _layout_of(self, intersection: str) -> Layout:
+        return self._checker.announced.settings(intersection).layout
+
+
+def _now_ms() -> int:
+    return time.time_ns() // 1_000_000
