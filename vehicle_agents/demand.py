@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Collection
 from operator import itemgetter
 from os import PathLike
@@ -13,13 +12,14 @@ from rsu.files.demand_columns import read_demand_table
 from rsu.files.demand_values import ABSENT, read_values
 from rsu.files.table import Table
 from rsu.files.text import NOT_UTF8, has_stray_bytes, in_some_code_page
-from rsu.files.wording import choices, fault, same_name, shown
+from rsu.files.wording import choices, composed, fault, same_name, shown
 from rsu.layout import MIN_SPEED_MPS, Layout
 from rsu.protocol import MAX_NAME_BYTES, check_name
 from rsu.text import spreadsheet_text
 from rsu.trips import Trip
 from vehicle_agents.strategies import BUILT_IN_NAMES
 
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _CODE = re.compile(r"[:/\\]|\.py$")
 
 
@@ -75,9 +75,7 @@ def _names(table: Table, column: str, check: Callable[[str], str]) -> list[str]:
     cells = table.columns[column]
     names = dict.fromkeys(cells, "")
     for cell in names:
-        name = cell[: 8 * MAX_NAME_BYTES]
-        if not name.isascii():
-            name = unicodedata.normalize("NFC", name.replace("\xa0", " "))
+        name = composed(cell)
         if name.startswith("'") and spreadsheet_text(name[1:]) == name:
             name = name[1:]  # As a slots file writes a name that a spreadsheet would run.
         try:
@@ -90,6 +88,8 @@ def _names(table: Table, column: str, check: Callable[[str], str]) -> list[str]:
 def _readable(name: str, column: str) -> str:
     if has_stray_bytes(name):
         raise InputError(f"`{column}` {shown(name)} {NOT_UTF8}")
+    if _CONTROL.search(name):
+        raise InputError(f"`{column}` {shown(name)} holds a control character. Remove it")
     if len(name) > MAX_NAME_BYTES:
         raise InputError(f"`{column}` {shown(name)} is longer than {MAX_NAME_BYTES} characters")
     return name

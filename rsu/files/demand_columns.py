@@ -104,13 +104,11 @@ def _refuse_near_misses(table: Table, bodies_count: bool) -> None:
 def _drop_units_row(table: Table, units: dict[str, str]) -> None:
     """Below the header there may be a row of units, or a rule of dashes."""
     keys = {name: _key(table.columns[name][0]) for name in _ALLOWED_UNITS if name in table.columns}
-    if not table.columns["desired"][0] or not all(
-        key in _UNITS or _FILLER.fullmatch(key) for key in keys.values()
-    ):
+    if not all(key in _UNITS or _FILLER.fullmatch(key) for key in keys.values()):
         return
-    names = (table.columns.get(name, [""])[0] for name in ("vehicle", "movement"))
-    if keys["desired"] not in _UNITS and any(_key(cell) not in ("", "id") for cell in names):
-        return  # A trip with a dash for its time.
+    named = any(_key(table.columns.get(name, [""])[0]) for name in ("vehicle", "movement"))
+    if _UNITS.keys().isdisjoint(keys.values()) and (named or not table.columns["desired"][0]):
+        return  # A trip that lacks its time.
     for name, key in keys.items():
         unit = _UNITS.get(key)
         if unit and (unit not in _ALLOWED_UNITS[name] or units.setdefault(name, unit) != unit):

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import tomli_w
 from rsu.errors import InputError
 from rsu.files.toml import Document
 from rsu.files.toml_source import Where
-from rsu.files.wording import choices, same_name, shown
+from rsu.files.wording import choices, composed, same_name, shown
 from rsu.layout import BUILT_IN_LAYOUTS, MAX_MOVEMENTS, Layout
 
 # Enough for a gap and a zone between every two of the most movements that a layout may have.
@@ -78,11 +77,11 @@ def _check_names(document: Document, fields: dict[str, Any]) -> None:
         raise document.fault(("movements",), cause)
     known: set[str] = set()
     for name in movements:
-        if _composed(name) in known:
+        if composed(name) in known:
             raise document.fault(("movements", name), f"the movement {shown(name)} is given twice")
-        known.add(_composed(name))
+        known.add(composed(name))
     for where, name in _references(fields):
-        if _composed(name) not in known:
+        if composed(name) not in known:
             cause = f"{shown(name)} is not among the layout's movements"
             raise document.fault(where, f"{cause}. {choices(name, movements)}")
 
@@ -111,9 +110,8 @@ def _references(fields: dict[str, Any]) -> Iterator[tuple[Where, str]]:
 
 
 def _composed(value: Any) -> Any:
-    """`value` with its accents in one form, so that names that look the same are the same."""
     if isinstance(value, dict):
         return {_composed(key): _composed(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_composed(item) for item in value]
-    return unicodedata.normalize("NFC", value[:512]) if isinstance(value, str) else value
+    return composed(value) if isinstance(value, str) else value

@@ -1,13 +1,12 @@
 """Numbers in a table's cells, with a decimal point or a decimal comma."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
 from rsu.files.table import Table
-from rsu.files.wording import folded
+from rsu.files.wording import folded, narrowed
 
 MAX_NUMBER_CHARACTERS = 64
 
@@ -22,8 +21,6 @@ _WITH_MARK = {
     )
     for mark, group in (".,", ",.")
 }
-# The last is a no-break space in a Windows code page.
-_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\udca0", "--' ")
 
 
 class _Open(NamedTuple):
@@ -78,7 +75,7 @@ def _read(cell: str, units: Collection[str], marks: set[str]) -> Decimal | _Open
         return Decimal(cell)
     if len(cell) > MAX_NUMBER_CHARACTERS:
         return None
-    found = _NUMBER_AND_UNIT.fullmatch(unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES))
+    found = _NUMBER_AND_UNIT.fullmatch(narrowed(cell))
     if not found or (found[2] and folded(found[2]) not in units):
         return None
     text = found[1].removeprefix("+")
@@ -97,7 +94,7 @@ def _read(cell: str, units: Collection[str], marks: set[str]) -> Decimal | _Open
 
 def _customary_mark(table: Table, name: str, whole: bool) -> str | None:
     """The decimal mark that goes with the table's separator, where no number shows one."""
-    if table.separator == ",":
+    if table.separator == "," or (table.separator in ("", " ") and not whole):
         return "."
     # A column of 950 and 1.200 is what thousands separators look like.
     if whole or any(map(_SMALL_WHOLE.fullmatch, table.columns[name])):

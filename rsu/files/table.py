@@ -66,13 +66,14 @@ class _Header(NamedTuple):
     separator: str
     cells: list[str]
     names: list[str | None]
+    required: int
 
 
 def read_table(path: Path, recognise: Recogniser, required: str) -> Table:
     """The table whose header has the column `required`. Blank rows and comments are left out."""
     lines = _lines_of(path)
     header = _find_header(lines, recognise, required, path)
-    _check_header(header, lines, required, path)
+    _check_header(header, lines, path)
     places = {name: index for index, name in enumerate(header.names) if name}
     table = Table(
         path,
@@ -91,7 +92,7 @@ def read_table(path: Path, recognise: Recogniser, required: str) -> Table:
     for line, row in _rows(lines, header, path):
         if len(row) != width:
             row = _fitted(row, width, header, line, path)
-        if row[places[required]].strip(PADDING) == table.headings[required]:
+        if row[header.required].strip(PADDING) == table.headings[required]:
             # Files that were joined end to end repeat their header.
             if [cell.strip(PADDING) for cell in row] != header.cells[:width]:
                 raise fault(path, line, "a second table, with other columns, begins. Keep to one")
@@ -118,7 +119,7 @@ def _split(line: str, separator: str) -> list[str]:
     cells = next(
         csv.reader([line.strip(" ")], delimiter=separator or _NO_SEPARATOR, skipinitialspace=True)
     )
-    return [cell.strip(PADDING) for cell in cells]
+    return [cell.strip(PADDING) for cell in cells or [""]]
 
 
 def _find_header(lines: list[str], recognise: Recogniser, required: str, path: Path) -> _Header:
@@ -162,11 +163,11 @@ def _as_header(
         known = len(names) - names.count(None)
         # Spaces also part the words of a title, so they count only between two known names.
         if required in names and known > max(most, separator == " "):
-            best, most = _Header(number, separator, cells, names), known
+            best, most = _Header(number, separator, cells, names, names.index(required)), known
     return best
 
 
-def _check_header(header: _Header, lines: list[str], required: str, path: Path) -> None:
+def _check_header(header: _Header, lines: list[str], path: Path) -> None:
     if len(header.cells) > MAX_COLUMNS:
         raise fault(path, header.line, f"there are more columns than the limit of {MAX_COLUMNS:,}")
     seen: dict[str, str] = {}
@@ -178,13 +179,7 @@ def _check_header(header: _Header, lines: list[str], required: str, path: Path) 
             seen[name] = cell
     # Sorting a file moves its header down, and the rows above it must not pass for a title.
     above = lines[header.line - 2] if header.line > 1 else ""
-    cells = _split(above, header.separator)
-    if (
-        len(cells) == len(header.cells)
-        and not _COMMENT.match(above)
-        and not cells[0].endswith(":")
-        and _VALUE.fullmatch(cells[header.names.index(required)][:100])
-    ):
+    if not _COMMENT.match(above) and _looks_like_row(above, header):
         raise fault(
             path,
             header.line - 1,
@@ -198,10 +193,10 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
     separator = header.separator
     # A strict reader notices a quote that is left open, but minds spaces after a closed one.
     spaced = re.compile(f'" +(?={re.escape(separator)}|$)' if separator.strip(" ") else '" +$')
-    begins = 0
+    begins = ends = 0
 
     def feed() -> Iterator[str]:
-        nonlocal begins
+        nonlocal begins, ends
         for number, line in enumerate(lines[header.line :], header.line + 1):
             if not begins:
                 if not line or ("#" in line and _COMMENT.match(line)):
@@ -212,6 +207,7 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
             elif number - begins >= MAX_ROW_LINES:
                 cause = f"a quote opens here and is not closed within {MAX_ROW_LINES} lines"
                 raise fault(path, begins, f"{cause}. Close it or remove it")
+            ends = number
             yield spaced.sub('"', line) + "\n" if '" ' in line else line + "\n"
 
     reader = csv.reader(
@@ -219,12 +215,31 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
     )
     try:
         for row in reader:
+            if ends > begins:
+                _refuse_swallowed_rows(row, header, begins, path)
             if "".join(row).strip(PADDING):
                 yield begins, row
             begins = 0
     except csv.Error as error:
         cause = f"a quote is out of place or is never closed ({error})"
         raise fault(path, begins, f'{cause}. Within a quoted cell, write a quote as ""') from None
+
+
+def _refuse_swallowed_rows(row: list[str], header: _Header, line: int, path: Path) -> None:
+    """Two stray quotes, such as ditto marks, make one cell of all that lies between them."""
+    for cell in row:
+        if any(_looks_like_row(part, header) for part in cell.split("\n")[1:]):
+            cause = "a quote opens here and takes in the rows below. Close it or remove it"
+            raise fault(path, line, cause)
+
+
+def _looks_like_row(line: str, header: _Header) -> bool:
+    cells = _split(line, header.separator)
+    return (
+        len(cells) == len(header.cells)
+        and not cells[0].endswith(":")
+        and _VALUE.fullmatch(cells[header.required][:100]) is not None
+    )
 
 
 def _fitted(row: list[str], width: int, header: _Header, line: int, path: Path) -> list[str]:

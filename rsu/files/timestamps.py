@@ -2,12 +2,11 @@
 
 import functools
 import re
-import unicodedata
 from datetime import date
 from typing import Literal, NamedTuple
 
 from rsu.errors import InputError
-from rsu.files.wording import shown
+from rsu.files.wording import narrowed, shown
 
 MAX_TIMESTAMP_CHARACTERS = 100
 DAY_MS = 86_400_000
@@ -67,9 +66,7 @@ def read_timestamp(text: str) -> Reading:
     """Raises InputError with words that go on from the text, such as "has no time of day"."""
     if len(text) > MAX_TIMESTAMP_CHARACTERS:
         raise InputError(f"is longer than the limit of {MAX_TIMESTAMP_CHARACTERS} characters")
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    text = " ".join(text.lower().split())
+    text = " ".join(narrowed(text).lower().split())
     if compact := _COMPACT.match(text):
         text = compact.expand(r"\1-\2-\3 \4:\5:\6") + text[compact.end() :]
     clock = _CLOCK.search(text)

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,6 +45,7 @@ class Document(Source):
         super().__init__(path, limit_bytes)
         # The keys that the file spells otherwise than their fields.
         self._spellings: dict[Where, str] = {}
+        self._top_keys: Collection[str] = ()
         # Much of Europe writes five thousand as 5.000, which TOML takes for five.
         self._thousands = {int(digits) for digits in _THOUSANDS.findall(self._skeleton)}
 
@@ -56,7 +58,7 @@ class Document(Source):
 
     def build(self, fields: Any, kind: type[_T]) -> _T:
         try:
-            return msgspec.convert(fields, kind)
+            return msgspec.convert(fields, kind, str_keys=True)
         except (msgspec.ValidationError, OverflowError) as error:
             raise fault(self.path, None, str(error).replace("`$.", "`")[:400]) from None
 
@@ -103,6 +105,8 @@ class Document(Source):
         where: Where,
     ) -> dict[str, Any]:
         fields = {field.encode_name: field for field in kind.fields}
+        if not where:
+            self._top_keys = fields
         tidy: dict[str, Any] = {}
         if (tag := getattr(kind, "tag_field", None)) in table:
             tidy[tag] = table[tag]
@@ -110,9 +114,7 @@ class Document(Source):
         for key in sorted(table.keys() - tidy, key=lambda key: (key.lower() != "version", key)):
             name = same_name(key, fields)
             if name is None:
-                place = f" in {_named(where)}" if where else ""
-                cause = f"unknown key {shown(key)}{place}. {choices(key, fields)}"
-                raise self.fault((*where, key), cause)
+                raise self._unknown(key, fields, where)
             if name in tidy:
                 raise self.fault((*where, key), f"{_named((*where, name))} is given twice")
             if name != key:
@@ -124,6 +126,13 @@ class Document(Source):
             if field.required and name not in tidy:
                 raise self.fault(where, f"{_named((*where, name))} is missing")
         return tidy
+
+    def _unknown(self, key: str, known: Collection[str], where: Where) -> InputError:
+        place = f" in {_named(where)}" if where else ""
+        fix = choices(key, known)
+        if where and same_name(key, self._top_keys):
+            fix = "It belongs at the top of the file, above the first [table]"
+        return self.fault((*where, key), f"unknown key {shown(key)}{place}. {fix}")
 
     def _check_version(self, version: object, current: int, where: Where) -> None:
         if isinstance(version, int) and version > current:

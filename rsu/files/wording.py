@@ -9,6 +9,10 @@ from pathlib import Path
 from rsu.errors import InputError
 
 _JOINERS = re.compile(r"[\s_\-\u2010-\u2015\u200b]+")
+# Not NFKC, which would read 10² as 102. U+DCA0 is a no-break space in a Windows code page.
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "\u2212\u2013\u2019\xa0\u2007\u2009\u202f\u3000\udca0", "--'      "
+)
 _SHOWN_CHARACTERS = 60
 
 
@@ -26,6 +30,16 @@ def shown(value: object) -> str:
 def folded(name: str) -> str:
     """`name` without its letter case, letter width, spaces, dashes and underscores."""
     return _JOINERS.sub("", unicodedata.normalize("NFKC", name[:512]).casefold())
+
+
+def narrowed(text: str) -> str:
+    """`text` with full-width characters, odd spaces and minus signs as their ASCII forms."""
+    return text if text.isascii() else text.translate(_NARROW)
+
+
+def composed(name: str) -> str:
+    """`name` with its accents and spaces in one form, so that look-alikes are the same name."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name[:512].replace("\xa0", " "))
 
 
 def same_name(name: str, known: Collection[str]) -> str | None:
