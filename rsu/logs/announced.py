@@ -38,16 +38,17 @@ class Announced:
     def hear(self, message: Message, *, first_only: bool = False) -> str | None:
         """Take any message. Returns the intersection whose settings it may have changed.
 
-        With `first_only`, an intersection keeps the first status and layout that it told of.
+        With `first_only`, an intersection keeps the settings that held at its first report.
         """
         if (topic := parse_topic(message.topic)) is None or topic.kind == "allocation":
             return None
         name = topic.intersection
-        if first_only and name in (self._layouts if topic.kind == "layout" else self._statuses):
+        told = self._layouts if topic.kind == "layout" else self._statuses
+        if first_only and name in self._movements and name in told:
             return None
         try:
             if topic.kind == "report":
-                changed = name not in self._statuses and self._hear_report(name, message.payload)
+                changed = self._hear_report(name, message.payload)
             elif topic.kind == "status":
                 changed = self._hear_status(name, decode_status(message.payload))
             else:
@@ -58,7 +59,8 @@ class Announced:
 
     def settings(self, intersection: str) -> Settings:
         told = _told(self._statuses.get(intersection))
-        return Settings(**self._fallback | told | {"layout": self._layout(intersection)[0]})
+        fields: dict[str, Any] = {**self._fallback, **told, "layout": self._layout(intersection)[0]}
+        return Settings(**fields)
 
     def source(self, intersection: str) -> str:
         """Where the settings come from, and which are assumed, as part of a sentence."""
@@ -102,7 +104,12 @@ class Announced:
     def _hear_report(self, name: str, payload: bytes) -> bool:
         new = name not in self._movements
         movements = self._movements.setdefault(name, set())
-        movement = decode_report(payload).movement
+        if name in self._statuses and self._statuses[name].layout is not None:
+            return False
+        try:
+            movement = decode_report(payload).movement
+        except PayloadError:
+            movement = None
         if movement is None or movement in movements or len(movements) >= _MAX_MOVEMENTS_SEEN:
             return new
         movements.add(movement)

@@ -139,7 +139,7 @@ def _write_mcap(messages: Timed, file: IO[bytes], settings: Settings | None, shi
     return count
 
 
-def _schema(type_: type[msgspec.Struct]) -> bytes:
+def _schema(type_: type) -> bytes:
     """Plain types and no references, which is all that MCAP viewers read."""
     _, components = msgspec.json.schema_components([type_])
     fields = {}
@@ -149,7 +149,7 @@ def _schema(type_: type[msgspec.Struct]) -> bytes:
             fields[name] = {"type": plain}
     properties: dict[str, object] = {
         "time_ms": {"type": "integer"},
-        **dict.fromkeys(("topic", "intersection", "kind", "vehicle"), {"type": "string"}),
+        **{name: {"type": "string"} for name in ("topic", "intersection", "kind", "vehicle")},
         "retain": {"type": "boolean"},
         "payload": {"type": "object", "properties": fields},
         "payload_base64": {"type": "string"},

@@ -89,8 +89,13 @@ class Replay:
         notes += self.log.notes
         if self.checker.unjudged:
             notes.append(
-                "Grants whose separation could not be judged, for want of their report or "
+                "Grants that could not be judged, being unreadable or for want of their report or "
                 f"their layout: {self.checker.unjudged:,} of {self.checker.grants:,}."
+            )
+        if self.checker.unanswered:
+            notes.append(
+                f"Vehicles whose last message got no answer: {self.checker.unanswered:,}. "
+                "The unit may never have received it, so these are not counted as violations."
             )
         notes += [f"In a what-if, {fault}." for run in self._reruns for fault in run.faults[:1]]
         return notes

@@ -14,7 +14,7 @@ from rsu.logs.check import SafetyChecker
 from rsu.logs.entries import Step
 from rsu.logs.export import describe
 from rsu.logs.log import Log
-from rsu.protocol import Message, Report, check_name, decode_allocation
+from rsu.protocol import Message, PayloadError, Report, check_name, decode_allocation
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.unit import Record, Tap, Unit
@@ -41,9 +41,12 @@ def checker_from(settings: Settings, records: list[Record]) -> SafetyChecker:
             length_m=record.length_m or None,
             speed_mps=record.speed_mps or None,
         )
-        answer = decode_allocation(record.answer().payload)
+        try:
+            answer = decode_allocation(record.answer().payload)
+        except (PayloadError, OverflowError):
+            raise InputError(f"the kept record of {record.vehicle[:128]!r} is damaged") from None
         place = record.arrival if record.basis == basis else None
-        checker.assume(record.intersection, report, answer, place=place)
+        checker.assume(report, answer, place, record.forget_ms)
     return checker
 
 

@@ -85,7 +85,7 @@ def moved(payload: bytes, shift_ms: int) -> bytes:
         for name in _TIMES:
             if type(fields.get(name)) in (int, float):
                 fields[name] += shift_ms
-        return codec.encode(fields)
+        return bytes(codec.encode(fields))
     except (msgspec.MsgspecError, RecursionError, ValueError, TypeError, OverflowError):
         return payload
 

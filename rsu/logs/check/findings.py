@@ -26,20 +26,21 @@ class Violation(Struct, frozen=True):
 
 
 class Findings:
-    """Counts every violation, and keeps the first few."""
+    """Counts every violation that is `wanted`, and keeps the first few."""
 
     def __init__(self) -> None:
         self.by_rule: Counter[str] = Counter()
         self.first: list[Violation] = []
         self.wanted: Callable[[Violation], bool] = lambda violation: True
+        self.grants = self.unjudged = self.unanswered = 0
 
     def add(self, violation: Violation) -> None:
-        if not self.wanted(violation):
-            return
-        self.by_rule[violation.rule] += 1
-        if len(self.first) < MAX_KEPT:
-            self.first.append(violation)
+        if self.wanted(violation):
+            self.by_rule[violation.rule] += 1
+            if len(self.first) < MAX_KEPT:
+                self.first.append(violation)
 
     def withdraw(self, violation: Violation) -> None:
-        self.by_rule -= Counter([violation.rule] if self.wanted(violation) else [])
-        self.first[:] = [kept for kept in self.first if kept is not violation]
+        if self.wanted(violation):
+            self.by_rule -= Counter([violation.rule])
+            self.first[:] = [kept for kept in self.first if kept is not violation]

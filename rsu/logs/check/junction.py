@@ -25,6 +25,7 @@ class Watched:
     other: Report | None = None
     answer: Allocation | None = None
     asked = False
+    # Whether no answer to it had been seen before its newest message.
     fresh = True
     repeated = False
     changed_ms = 0
@@ -41,8 +42,8 @@ class Watched:
     left = False
     doubts: tuple[list[Violation], ...] = ()
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, first_ms: int) -> None:
+        self.name, self.first_ms = name, first_ms
 
 
 Slot = tuple[int, str, Shape, Watched]
@@ -50,16 +51,15 @@ Slot = tuple[int, str, Shape, Watched]
 
 
 class Junction:
-    def __init__(
-        self, name: str, settings: Settings, spacing: Spacing, since_ms: float | None
-    ) -> None:
+    def __init__(self, name: str, settings: Settings, spacing: Spacing) -> None:
         self.name = name
         self.settings = settings
         self.spacing = spacing
         self.vehicles: dict[str, Watched] = {}
-        # Nothing is known of the traffic before this time.
-        self.since_ms = since_ms
-        self.first_start_ms: dict[str, int] = {}
+        # When its layout changed, if it has: what came before counts as unseen.
+        self.since_ms: int | None = None
+        # By lane: the start of the first grant seen.
+        self.first_start_ms: dict[str | None, int] = {}
         self.served = False
         # The unit's clock in its last status, and how far that was ahead of the observer's.
         self.clock_ms: int | None = None
@@ -73,7 +73,7 @@ class Junction:
         insort(self._slots, slot)
         if shape.lane is not None:
             insort(self._lanes.setdefault(shape.lane, []), slot)
-            self.first_start_ms.setdefault(shape.lane, start_ms)
+        self.first_start_ms.setdefault(shape.lane, start_ms)
         if shape.reach_ms > self._reach_ms:
             self._reach_ms = shape.reach_ms
 

@@ -23,7 +23,7 @@ class Spacing:
         self._default_ms = settings.crossing_ms + settings.tick_ms
         self._gaps = {(gap.first, gap.second): gap.ms for gap in layout.gaps}
         self._fixed: dict[tuple[str, str], int] = {}
-        # By movement, then rival: the far edge of the zone for one, and its near edge for the other.
+        # By movement, then rival: a zone's far edge for the one, and its near edge for the other.
         self._edges: dict[str, dict[str, list[tuple[float, float]]]] = {}
         for zone in layout.zones:
             sides = [(zone.first, zone.first_m), (zone.second, zone.second_m)]

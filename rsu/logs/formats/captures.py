@@ -22,7 +22,7 @@ _ONLY_JSON = (
 )
 _ONLY_TEXT = (
     "Without `--encode_b64`, mqtt-recorder keeps no binary payload, so vehicles that speak "
-    f"msgpack are missing. Add that flag, or: {RECORD_PROPERLY}"
+    "msgpack are missing. Record again with that flag, or with `rsu record --broker URL FILE`."
 )
 
 _SECONDS = re.compile(r"(\d{1,11})(?:[.,](\d+))?", re.ASCII)
