@@ -119,7 +119,9 @@ class Broker:
             for line in map(str.rstrip, lines):
                 self._last_lines.append(line)
                 if self._ready and self._on_log is not None:
-                    self._on_log(line)
+                    # Whoever read the log may have gone. The broker's pipe must still be emptied.
+                    with contextlib.suppress(OSError):
+                        self._on_log(line)
                 elif line.endswith(_READY[self.kind]):
                     self._ready = True
                     news.set()

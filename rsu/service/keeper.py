@@ -7,6 +7,7 @@ parent-death signal would not do: it is for Linux alone, and Mosquitto loses it 
 """
 
 import os
+import queue
 import shutil
 import signal
 import subprocess
@@ -18,25 +19,26 @@ _PATIENCE_S = 5
 
 def main() -> None:
     scratch, *command = sys.argv[1:]
-    over = threading.Event()
+    # Unlike an Event, this is safe to use from a signal handler.
+    over: queue.SimpleQueue[None] = queue.SimpleQueue()
 
     def watch_parent() -> None:
         os.read(0, 1)
-        over.set()
+        over.put(None)
 
     def watch_broker() -> None:
         broker.wait()
-        over.set()
+        over.put(None)
 
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: over.set())
+        signal.signal(number, lambda *_: over.put(None))
     try:
         broker = subprocess.Popen(command, stdin=subprocess.DEVNULL)
         if hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: broker.send_signal(signal.SIGHUP))
         for watch in (watch_parent, watch_broker):
             threading.Thread(target=watch, daemon=True).start()
-        over.wait()
+        over.get()
         broker.terminate()
         try:
             broker.wait(_PATIENCE_S)

@@ -41,3 +41,74 @@ async def test_a_missing_broker_is_named():
     with pytest.raises(RunError, match=f"127.0.0.1:{port}: nothing listens"):
         async with Link(Endpoint.parse(f"mqtt://127.0.0.1:{port}")):
             pass
+
+
+async def test_it_can_wait_for_a_broker_that_is_away(broker, caplog):
+    broker.stop()
+
+    async def start_after_a_failure():
+        while "trying again" not in caplog.text:
+            await asyncio.sleep(0.01)
+        broker.start()
+
+    starting = asyncio.create_task(start_after_a_failure())
+    async with Link(Endpoint.parse(broker.url), wait=True) as link:
+        assert link.connected
+    await starting
+
+
+async def test_what_is_sent_with_no_connection_is_counted_and_not_sent_later(broker):
+    back = asyncio.Event()
+    async with Link(Endpoint.parse(broker.url), ["a"], on_connect=back.set) as link:
+        back.clear()
+        broker.stop()
+        link.send(Message("a", b"as the connection broke"))
+        await link.flush()
+        link.send(Message("a", b"stale"))
+        broker.start()
+        await back.wait()
+        link.send(Message("a", b"fresh"))
+        assert (await link.receive()).payload == b"fresh"
+        assert link.dropped == 1
+
+
+async def test_both_queues_are_bounded(broker, monkeypatch):
+    monkeypatch.setattr("rsu.service.link.MAX_QUEUED", 10)
+    async with Link(Endpoint.parse(broker.url), ["a"]) as link:
+        for _ in range(1500):
+            link.send(Message("a", b""))
+        assert link.dropped == 490
+        while link.dropped < 1490:
+            await asyncio.sleep(0.01)
+        assert link.backlog == 10
+
+
+async def test_the_will_is_for_a_broken_connection_alone(broker, peer):
+    endpoint, listener = Endpoint.parse(broker.url), peer("will")
+    async with Link(endpoint, will=Message("will", b"left")):
+        pass
+    async with Link(endpoint, client_id="one", will=Message("will", b"broken")):
+        peer(client_id="one")
+        assert listener.next().payload == b"broken"
+
+
+async def test_a_retained_message_is_marked(broker, peer):
+    peer().publish("a", b"old", retain=True)
+    async with Link(Endpoint.parse(broker.url), ["a"]) as link:
+        assert await link.receive() == Message("a", b"old", retain=True)
+    with pytest.raises(RunError, match="closed"):
+        await link.receive()
+
+
+async def test_giving_up_on_a_silent_server_closes_the_socket():
+    accepted = asyncio.Queue()
+    server = await asyncio.start_server(lambda *pair: accepted.put_nowait(pair), "127.0.0.1", 0)
+    async with server:
+        link = Link(Endpoint("127.0.0.1", server.sockets[0].getsockname()[1]))
+        entering = asyncio.create_task(link.__aenter__())
+        reader, writer = await accepted.get()
+        assert await reader.readexactly(1) == b"\x10"  # CONNECT
+        entering.cancel()
+        async with asyncio.timeout(30):
+            await reader.read()
+        writer.close()

@@ -1,0 +1,124 @@
+"""`rsu check-vehicle`"""
+
+import asyncio
+import contextlib
+import secrets
+import signal
+import sys
+import textwrap
+from collections import Counter
+
+import click
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.output import json_option, note, print_json, say
+from rsu.conformance import Judge, Verdict
+from rsu.conformance.driver import Program, refuse_if_served, run_check
+from rsu.errors import InputError
+from rsu.files import load_layout
+from rsu.protocol import check_name
+from rsu.service.brokers import local_broker
+from rsu.service.endpoint import Endpoint
+from rsu.settings import Settings
+
+_MILLISECONDS = click.IntRange(500, 3_600_000)
+_INDENT = " " * 22
+
+
+@click.command("check-vehicle", context_settings={"allow_interspersed_args": False})
+@broker_options(required=False)
+@click.option(
+    "--port",
+    type=int,
+    help="With no --broker, the port of the one started here.  [default: 1883; any with COMMAND]",
+)
+@click.option("--intersection", default="check", show_default=True, metavar="ID")
+@click.option(
+    "--layout", default="single", show_default=True, metavar="NAME", help="A name or a TOML file."
+)
+@click.option(
+    "--patience-ms",
+    type=_MILLISECONDS,
+    default=10_000,
+    show_default=True,
+    help="How long to wait for a resend.",
+)
+@click.option(
+    "--wait-ms",
+    type=_MILLISECONDS,
+    default=120_000,
+    show_default=True,
+    help="How long to wait for a trip's first report.",
+)
+@json_option
+@click.argument("client", metavar="[-- COMMAND...]", nargs=-1)
+def command(
+    *,
+    endpoint: Endpoint | None,
+    port: int | None,
+    intersection: str,
+    layout: str,
+    patience_ms: int,
+    wait_ms: int,
+    as_json: bool,
+    client: tuple[str, ...],
+) -> None:
+    """Play the unit against a vehicle's client, and say which rules it keeps.
+
+    COMMAND runs the client for one trip, and is started as often as needed. In it, {broker},
+    {host}, {port}, {intersection} and {vehicle} are filled in; they are also in its environment,
+    as RSU_BROKER and so on. With no COMMAND, you start the client when asked to.
+
+    \b
+      rsu check-vehicle -- python car.py {broker} {intersection} {vehicle}
+    """
+    check_name(intersection, "intersection")
+    if endpoint is not None and port is not None:
+        raise InputError("give --broker or --port, not both")
+    settings = Settings(layout=load_layout(layout))
+    judge = Judge(
+        settings, intersection, restarts=bool(client), patience_ms=patience_ms, wait_ms=wait_ms
+    )
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+        if endpoint is None:
+            port = (0 if client else 1883) if port is None else port
+            endpoint = Endpoint.parse(stack.enter_context(local_broker(port)).url)
+        else:
+            asyncio.run(refuse_if_served(endpoint, intersection))
+        values = {
+            "broker": str(endpoint),
+            "host": endpoint.host,
+            "port": str(endpoint.port),
+            "intersection": intersection,
+            "vehicle": f"check-{secrets.token_hex(3)}",
+        }
+        program = Program(client, values, withheld=endpoint.password) if client else None
+        asyncio.run(run_check(judge, endpoint, intersection, program, note))
+    passed = all(verdict.result in ("pass", "unseen") for verdict in judge.verdicts)
+    if as_json:
+        print_json({"passed": passed, "rules": judge.verdicts})
+    else:
+        _print(judge.verdicts, passed)
+    sys.exit(0 if passed else 1)
+
+
+def _print(verdicts: list[Verdict], passed: bool) -> None:
+    say()
+    explained = set()
+    for verdict in verdicts:
+        result = "FAIL" if verdict.result == "fail" else verdict.result
+        say(f"{result:<10}{verdict.rule:<12}{verdict.demand}")
+        if verdict.result == "pass" or verdict.seen in explained:
+            continue
+        explained.add(verdict.seen)
+        for label, text in (
+            ("Seen" if verdict.mend else "Why", verdict.seen),
+            ("Mend", verdict.mend),
+        ):
+            for line in textwrap.wrap(f"{label}: {text}", 78) if text else ():
+                say(_INDENT + line)
+    counts = Counter(verdict.result for verdict in verdicts)
+    tally = ", ".join(f"{count} {result}" for result, count in counts.most_common())
+    say()
+    say(f"The client {'passes' if passed else 'does not pass'}: {tally}.")
