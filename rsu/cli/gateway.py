@@ -24,6 +24,16 @@ from rsu.service.endpoint import Endpoint
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _JUNCTION_ID = click.IntRange(0, 65_535)
+_LABELS = {
+    "cams": "CAMs",
+    "processing": "  first answered processing",
+    "granted": "  first answered granted",
+    "rejected": "  first answered rejected",
+    "cancelled": "  cancellations",
+    "ignored": "  ignored",
+    "slots": "slots from the unit",
+    "unit_rejections": "rejections from the unit",
+}
 
 
 @click.group(
@@ -113,7 +123,7 @@ def command(
     "--speed-mps",
     type=click.FloatRange(1, 50),
     default=6.0,
-    help="The slowest average speed across the junction.",
+    help="The speed that every vehicle gathers, at least, as it crosses.",
 )
 @click.option(
     "--length-m",
@@ -194,7 +204,7 @@ async def _run(options: Options, endpoint: Endpoint) -> Counts:
 def _print_counts(counts: Counts) -> None:
     rows: list[tuple[str, int]] = []
     for name, value in asdict(counts).items():
-        label = name.replace("_", " ")
+        label = _LABELS.get(name, name.replace("_", " "))
         if isinstance(value, int):
             rows.append((label, value))
         else:

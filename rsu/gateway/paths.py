@@ -2,7 +2,7 @@
 
 A signal request does not say how fast its vehicle will cross. So every zone here begins at the
 stop line: a vehicle starts only once the one before has left the ground that they share, and it
-may then go as fast as it likes.
+may then go as fast as it likes. The margin allows for the one before having started from rest.
 """
 
 import math
@@ -18,6 +18,9 @@ _SHARED_M = 2.8
 _STEP_M = 0.5
 _PATH_POINTS = 13
 _MARGIN_MS = 1000
+_ACCELERATION_MPS2 = 1.0
+# A U-turn swings out into the junction, however close together its two lanes are.
+_U_TURN_REACH_M = 8.0
 
 
 class End(NamedTuple):
@@ -37,6 +40,8 @@ class Way(NamedTuple):
 def curve(entry: End, leave: End) -> tuple[Point, ...]:
     """A cubic Bézier curve that joins two lanes smoothly. A MAP gives no path between them."""
     reach_m = 0.4 * math.dist(entry.point, leave.point)
+    if math.dist(entry.direction, leave.direction) > 1.8:
+        reach_m = max(reach_m, _U_TURN_REACH_M)
 
     def along(t: float, axis: int) -> float:
         a, d = entry.point[axis], leave.point[axis]
@@ -49,7 +54,7 @@ def curve(entry: End, leave: End) -> tuple[Point, ...]:
 
 
 def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: float) -> Layout:
-    """`speed_mps` is the slowest average speed across, and `length_m` the default length."""
+    """`speed_mps` is the least speed that a vehicle gathers, and `length_m` the default length."""
     marks = {key: [m for path in way.paths for m in _marks(path)] for key, way in ways.items()}
     grids = {key: _Grid([point for _, point in found]) for key, found in marks.items()}
 
@@ -69,7 +74,7 @@ def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: fl
         },
         follow_ms=math.ceil(1000 * length_m / speed_mps) + _MARGIN_MS,
         zones=tuple(zones),
-        margin_ms=_MARGIN_MS,
+        margin_ms=_MARGIN_MS + math.ceil(1000 * speed_mps / (2 * _ACCELERATION_MPS2)),
         length_m=length_m,
     )
 
