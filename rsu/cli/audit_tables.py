@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from rsu.cli.lies import lie_sentence, seconds, span
+from rsu.cli.lies import ending, lie_sentence, seconds, span
 from rsu.cli.output import print_table, say
 from rsu.game.audit.pairs import PairAudit, TableAudit
 from rsu.game.audit.rounds import SAMPLED_LIES, RoundAudit
@@ -97,11 +97,10 @@ def print_streams(found: Mapping[str, StreamAudit]) -> None:
         for gains in stream.kinds.values():
             if (example := gains.example) is not None:
                 truth = span(example.earliest_s, example.desired_s)
-                say(
-                    f"{name}: {example.vehicle}, truly {truth}, "
-                    f"{example.tactic}. It starts at {seconds(example.lying_start_s)}, not "
-                    f"{seconds(example.honest_start_s)}, and gains {example.gain_s2:.4g} s²."
-                )
+                lying = ending([example.lying_start_s], example.lying_payment)
+                honest = ending([example.honest_start_s], example.honest_payment)
+                say(f"{name}: {example.vehicle}, truly {truth}, {example.tactic}.")
+                say(f"  It starts at {lying}, not {honest}, and gains {example.gain_s2:.4g} s².")
 
 
 def _share(searched: int, count: int) -> str:

@@ -1,6 +1,6 @@
 """How `pair` and `audit` put times and lies into words."""
 
-from rsu.game.audit.lies import Fate, Lie
+from rsu.game.audit.lies import Lie
 
 
 def seconds(value: float) -> str:
@@ -12,13 +12,14 @@ def span(first: float, second: float) -> str:
     return f"({seconds(first)}, {seconds(second)})"
 
 
+def ending(starts_s: list[float], payment: float) -> str:
+    starts = " or ".join(map(seconds, starts_s))
+    return f"{starts} (paying {payment:.4g})" if payment else starts
+
+
 def lie_sentence(lie: Lie) -> str:
+    lying, honest = (ending(fate.starts_s, fate.payment) for fate in (lie.lying, lie.honest))
     return (
         f"vehicle {lie.vehicle} claims {span(lie.lying.earliest_s, lie.lying.desired_s)} and "
-        f"starts at {_end(lie.lying)}, not {_end(lie.honest)}: it gains {lie.gain_s2:.4g} s²."
+        f"starts at {lying}, not {honest}: it gains {lie.gain_s2:.4g} s²."
     )
-
-
-def _end(fate: Fate) -> str:
-    starts = " or ".join(map(seconds, fate.starts_s))
-    return f"{starts} (paying {fate.payment:.4g})" if fate.payment else starts

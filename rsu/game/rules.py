@@ -22,7 +22,7 @@ def fcfs(report_a: int, report_b: int, crossing: int) -> list[Slots]:
 
 
 def pair_rule(a: Times, b: Times, crossing: int) -> list[Slots]:
-    """The slots of the pure equilibrium of FCFS that has the least total cost; of two, the later."""
+    """The slots of the pure equilibrium of FCFS with the least total cost; of two, the later."""
     if (b[1], b[0]) < (a[1], a[0]):
         return sorted((second, first) for first, second in pair_rule(b, a, crossing))
     (earliest_a, desired_a), (earliest_b, desired_b) = a, b

@@ -118,10 +118,10 @@ def test_lemmas_1_3_and_4_are_exact_and_2_lists_only_equilibria():
     }
 
 
-def test_printed_table_costs_more_wherever_it_differs_from_the_pair_rule():
+def test_printed_table_plays_no_best_equilibrium_wherever_it_differs_from_the_pair_rule():
     for a, b, _, best in solved(8):
-        table, right = game.printed_table(a, b, 8), oracle.played(best, 8)
-        assert table == right or sum(oracle.costs((a, b), table)) > sum(oracle.costs((a, b), right))
+        is_best = game.printed_table(a, b, 8) in [oracle.first_come(*r, 8) for r in best]
+        assert is_best == (game.printed_table(a, b, 8) == game.pair_rule(a, b, 8)), (a, b)
 
 
 def test_theorem_1_holds_under_its_premise_but_for_its_first_line():

@@ -183,3 +183,18 @@ def test_vcg_payment_is_sent_in_credits_and_closing_the_round_early_avoids_it():
 
     assert fates(first) == [(19_000, 1.0), (21_100, 1.0)]
     assert fates(first | {"decide_by": 0}) == [(20_000, 0.0), (22_100, 0.0)]
+
+
+def test_revision_keeps_a_vcg_payment_and_a_cancel_starts_afresh():
+    def payment_after(*later):
+        unit = Unit(Settings(policy="vcg"), ["x"])
+        reports = [
+            (0, name, {"seq": 1, "earliest": 17_000, "desired": 20_000 + 100 * k})
+            for k, name in enumerate("ab")
+        ]
+        answer = answers_to(unit, reports + [(6000, "a", report) for report in later])["a"]
+        return answer["start"], answer["payment"]
+
+    again = {"seq": 3, "desired": 19_000, "decide_by": 0}
+    assert payment_after(again) == (19_000, 1.0)
+    assert payment_after({"seq": 2, "type": "cancel"}, again) == (19_000, 0.0)

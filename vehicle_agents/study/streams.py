@@ -60,7 +60,9 @@ class StreamExample(Struct, frozen=True):
     desired_s: float
     tactic: str
     honest_start_s: float
+    honest_payment: float
     lying_start_s: float
+    lying_payment: float
     gain_s2: float
 
 
@@ -91,7 +93,8 @@ class StreamAudit(Struct, frozen=True):
 
 class _End(NamedTuple):
     burden_s2: float
-    start_ms: int
+    start_ms: int = 0
+    payment: float = 0.0
 
 
 _Event = tuple[int, int, Message]
@@ -155,7 +158,9 @@ def _gains(turns: list[tuple[Trip, _End, dict[Tactic, _End]]], tactics: list[Tac
                     trip.desired_ms / 1000,
                     str(best),
                     honest.start_ms / 1000,
+                    honest.payment,
                     ends[best].start_ms / 1000,
+                    ends[best].payment,
                     round(gain, 6),
                 )
             )
@@ -212,8 +217,9 @@ class _Stream:
         earliest_ms, desired_ms = self._true_times(liar)
         grant = booking.grant
         if grant is None or grant.start is None or grant.start < earliest_ms:
-            return _End(math.inf, 0)
-        return _End(((grant.start - desired_ms) / 1000) ** 2 + (grant.payment or 0.0), grant.start)
+            return _End(math.inf)
+        payment = grant.payment or 0.0
+        return _End(((grant.start - desired_ms) / 1000) ** 2 + payment, grant.start, payment)
 
     def _unit(self, records: Iterable[Record]) -> Unit:
         return Unit(self._settings, [_INTERSECTION], policy=self._policy, records=records)
