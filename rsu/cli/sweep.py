@@ -157,15 +157,14 @@ def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
 
 
 def _traffic(flags: FleetFlags, settings: Settings) -> Traffic:
-    trips, count, mix = flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
+    found = flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
+    rate = found.mix.rate_per_hour
     if flags.demand is None:
-        return Traffic(f"{mix.rate_per_hour:.12g} an hour", mix.rate_per_hour, count)
-    if not count:
-        raise InputError(f"{flags.demand} has no vehicles")
-    if any(trip.strategy is not None for trip in trips):
+        return Traffic(f"{rate:.12g} an hour", rate, found.count)
+    if any(trip.strategy is not None for trip in found.trips):
         note(f"The strategies named in {flags.demand} are not used: --strategic decides.")
-    unnamed = tuple(trip._replace(strategy=None) for trip in trips)
-    return Traffic(str(flags.demand), mix.rate_per_hour, count, unnamed)
+    unnamed = tuple(trip._replace(strategy=None) for trip in found.trips)
+    return Traffic(str(flags.demand), rate, found.count, unnamed)
 
 
 def _run(cells: dict[str, Cell], out: Path, jobs: int, dask: str | None) -> tuple[list[Run], int]:

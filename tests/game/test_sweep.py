@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import signal
 import subprocess
 from statistics import fmean
@@ -16,13 +17,13 @@ GRID = ("--policy=fcfs,vcg", "--rate=1200", "--strategic=0,0.5", "--seeds=3", "-
 
 # A policy that says when it is reached, and then waits, so that a test can stop a sweep midway.
 GATED = """
-import os, signal, sys
+import os, sys, threading
 from rsu.scheduling import POLICIES, Policy
 
 def plan(round_):
     if "HOLD" in os.environ:
-        print("held", os.getpid(), file=sys.stderr, flush=True)
-        signal.pause()
+        print("held", file=sys.stderr, flush=True)
+        threading.Event().wait()
     return POLICIES["serial"].plan(round_)
 
 policy = Policy("=gated", plan, grants_all=True)
@@ -86,25 +87,33 @@ def test_torn_journal_loses_one_run_and_processes_give_the_same_rows(swept, tmp_
     assert rsu_json("sweep", *GRID, "--out", tmp_path)["reused"] == 12
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_stopped_sweep_leaves_no_worker_and_resumes(stop, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("stop", "where"),
+    [(signal.SIGINT, ()), (signal.SIGKILL, ()), (signal.SIGINT, ("--dask=local",))],
+    ids=["ctrl-c", "killed", "ctrl-c on dask"],
+)
+def test_stopped_sweep_leaves_no_worker_and_resumes(stop, where, tmp_path, monkeypatch):
+    if where:
+        need_module("distributed")
     (tmp_path / "gated.py").write_text(GATED)
     flags = ("--policy=fcfs,gated.py:policy", "--rate=800", "--strategic=0", "--seeds=2")
     flags += ("--count=10",)
     with monkeypatch.context() as patch:
         patch.setenv("HOLD", "1")
         sweep = subprocess.Popen(
-            [*RSU, "sweep", *flags, "--jobs=2"],
+            [*RSU, "sweep", *flags, "--jobs=2", *where],
             cwd=tmp_path,
             stderr=subprocess.PIPE,
             text=True,
+            start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
     with sweep:
         try:
             held = (line for line in sweep.stderr if "held" in line)
-            next(held), next(held)
-            sweep.send_signal(stop)
+            next(held)
+            # A terminal sends Ctrl-C to the workers too.
+            (os.killpg if stop == signal.SIGINT else os.kill)(sweep.pid, stop)
             said = sweep.stderr.read()  # This ends only when the workers have gone too.
         finally:
             sweep.kill()

@@ -5,9 +5,9 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -33,7 +33,8 @@ def run_here(cells: Mapping[str, Cell], jobs: int, on_run: OnRun) -> None:
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(jobs, len(cells)), spawn, _follow_parent) as pool:
         try:
-            keys = {pool.submit(run_cell, cell): key for key, cell in cells.items()}
+            with _deaf_children():
+                keys = {pool.submit(run_cell, cell): key for key, cell in cells.items()}
             for future in as_completed(keys):
                 on_run(keys[future], future.result())
         except BaseException as error:
@@ -58,7 +59,8 @@ def run_on_dask(cells: Mapping[str, Cell], address: str, jobs: int, on_run: OnRu
 
     with ExitStack() as stack:
         if address == "local":
-            address = stack.enter_context(local_cluster(jobs)).scheduler_address
+            with _deaf_children():
+                address = stack.enter_context(local_cluster(jobs)).scheduler_address
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_S))
         except ValueError as error:
@@ -90,9 +92,18 @@ def local_cluster(workers: int) -> Any:
     )
 
 
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Processes started here ignore Ctrl-C, which a terminal sends to all. The parent ends them."""
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
 def _follow_parent() -> None:
-    """In a worker: leave Ctrl-C to the parent, and do not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """In a worker: do not outlive the parent, even if that is killed."""
     parent = multiprocessing.parent_process()
     assert parent is not None
 
