@@ -163,7 +163,8 @@ def free_port(
             raise RunError(
                 f"port {port} is in use, perhaps by another broker; use it, stop it, or {remedy}"
             ) from None
-        raise RunError(f"cannot listen on port {port} of {host}: {error.strerror}") from None
+        cause = str(error.strerror).partition(" (")[0]
+        raise RunError(f"cannot listen on port {port} of {host}: {cause}; {remedy}") from None
 
 
 def find_mosquitto() -> str | None:

@@ -89,11 +89,12 @@ class Connection(aiomqtt.Client):
                 raise aiomqtt.MqttError(f"it refused the subscription to {topic}")
 
     def _received(self, _client: Any, _userdata: Any, message: MQTTMessage) -> None:
-        self._deliver(Message(message.topic, message.payload, bool(message.retain)))
+        self._deliver(Message(message.topic, bytes(message.payload), bool(message.retain)))
 
     def _on_disconnect(self, *arguments: Any, **named: Any) -> None:
         # aiomqtt would sit out its timeout when the other side hangs up before it has answered.
-        for waiting in (self._connected, *self._pending_subscribes.values()):
+        awaited: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
+        for waiting in awaited:
             if not waiting.done():
                 waiting.set_exception(aiomqtt.MqttError("it closed the connection"))
                 waiting.exception()
