@@ -87,6 +87,7 @@ class Place(Struct):
     beats: bool = False
     heard_ms: int | None = None
     skew_ms: int = 0
+    same_round_ms: int = _SAME_ROUND_MS
     visits: dict[str, Visit] = {}
     rounds: list[Round] = []
     refusals: list[Refusal] = []
@@ -164,7 +165,7 @@ class Place(Struct):
 
     def _add_to_round(self, now_ms: int, member: Member) -> None:
         self.grants += 1
-        if not self.rounds or abs(now_ms - self.rounds[-1].at_ms) > _SAME_ROUND_MS:
+        if not self.rounds or abs(now_ms - self.rounds[-1].at_ms) > self.same_round_ms:
             self.rounds.append(Round(self.rounds[-1].number + 1 if self.rounds else 1, now_ms))
             del self.rounds[:-_KEPT_ROUNDS]
         latest = self.rounds[-1]

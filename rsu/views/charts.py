@@ -41,6 +41,8 @@ def histogram(deviations_ms: Counter[int], tick_ms: int) -> Histogram | None:
     if not moved:
         return None
     low_ms, high_ms = min(_quantile(moved, _TAIL), 0), max(_quantile(moved, 1 - _TAIL), 0)
+    if max(*moved, 0) - min(*moved, 0) <= 1.5 * (high_ms - low_ms):
+        low_ms, high_ms = min(*moved, 0), max(*moved, 0)
     width_ms = tick_ms * _round_step((high_ms - low_ms) / _MOST_BINS / tick_ms)
     first, last = low_ms // width_ms - 1, -(-high_ms // width_ms)
     bins: Counter[int] = Counter()

@@ -224,7 +224,8 @@ def _guessed_layout(place: Place) -> Layout:
 def _rules(status: Status | None) -> str:
     if status is None:
         return "no status heard, so the settings are assumed"
-    parts = [name[:40] for name in (status.policy, status.layout) if name]
+    names = filter(None, (status.policy, status.layout))
+    parts = [name if len(name) <= 16 else f"{name[:15]}…" for name in names]
     spans = {"window": status.window_ms, "lead": status.lead_ms, "crossing": status.crossing_ms}
     parts += [f"{name} {ms / 1000:g} s" for name, ms in spans.items() if ms and abs(ms) < 2**50]
     return printable(" · ".join(parts))

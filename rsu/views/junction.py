@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from itertools import pairwise
+from itertools import pairwise, product
 
 from msgspec import Struct
 
@@ -10,6 +10,7 @@ from rsu.layout import Layout
 from rsu.text import printable
 
 Point = tuple[float, float]
+_Queue = tuple[str, list[str]]
 
 _LANE_WIDTH_M = 3.6
 _FAN_DEGREES = (0, -32, 32, -64, 64)
@@ -51,7 +52,7 @@ def junction_of(layout: Layout) -> Junction:
     elif len(layout.movements) == 1 and next(iter(layout.movements.values())).lane is None:
         ways = _fan(next(iter(layout.movements)))
     else:
-        ways = _spokes(queues)
+        ways = _crossroads(layout, queues)
     return Junction(
         schematic,
         max(math.hypot(*point) for way in ways for point in way.path),
@@ -65,7 +66,7 @@ def lanes_of(layout: Layout) -> list[tuple[str, str | None]]:
     return [(name, layout.movements[name].lane) for _, names in _queues(layout) for name in names]
 
 
-def _queues(layout: Layout) -> list[tuple[str, list[str]]]:
+def _queues(layout: Layout) -> list[_Queue]:
     """Each lane with its movements. A movement with no lane queues by itself."""
     queues: dict[tuple[bool, str], list[str]] = {}
     for name, movement in layout.movements.items():
@@ -81,7 +82,7 @@ def _distinct(path: tuple[Point, ...]) -> list[complex]:
     return points
 
 
-def _surveyed(queues: list[tuple[str, list[str]]], paths: dict[str, list[complex]]) -> list[Way]:
+def _surveyed(queues: list[_Queue], paths: dict[str, list[complex]]) -> list[Way]:
     xs = [point.real for path in paths.values() for point in path]
     ys = [point.imag for path in paths.values() for point in path]
     centre = complex(min(xs) + max(xs), min(ys) + max(ys)) / 2
@@ -111,7 +112,9 @@ def _headings(paths: dict[str, list[complex]]) -> dict[str, complex]:
 
     headings: dict[str, complex] = {}
     for name in straightest:
-        headings[name] = next((headings[n] for n in headings if same_road(name, n)), own[name])
+        beside = (other for other in headings if same_road(name, other))
+        nearest = min(beside, key=lambda other: abs(paths[other][0] - paths[name][0]), default=None)
+        headings[name] = own[name] if nearest is None else headings[nearest]
     return headings
 
 
@@ -136,18 +139,33 @@ def _fan(movement: str) -> list[Way]:
     return ways
 
 
-def _spokes(queues: list[tuple[str, list[str]]]) -> list[Way]:
-    """Each lane comes from its own side, clockwise from the top, and leaves opposite."""
-    count = len(queues)
-    # With an odd count, the exits fall between the approaches and need room of their own.
-    radius_m = max(8.0, (count if count % 2 == 0 else 2 * count) * 2.4 * _LANE_WIDTH_M / math.tau)
-    step = math.tau / (4 if count == 2 else count)
+def _crossroads(layout: Layout, queues: list[_Queue]) -> list[Way]:
+    """Lanes that never conflict lie side by side as one two-way road, and the roads cross."""
+    pairs = {(name, other) for name, it in layout.movements.items() for other in it.conflicts}
+    pairs |= {(gap.first, gap.second) for gap in layout.gaps}
+    pairs |= {(zone.first, zone.second) for zone in layout.zones}
+    pairs |= {(second, first) for first, second in pairs}
+    roads: list[list[int]] = []
+    for queue, (_, names) in enumerate(queues):
+        for road in roads:
+            beside = [name for other in road for name in queues[other][1]]
+            if pairs.isdisjoint(product(names, beside)):
+                road.append(queue)
+                break
+        else:
+            roads.append([queue])
+    breadth_m = max(map(len, roads)) * _LANE_WIDTH_M
+    half_m = max(6.0, breadth_m / 2 / math.tan(math.pi / 2 / max(len(roads), 2)) + 1.5)
     ways = []
-    for queue, (label, names) in enumerate(queues):
-        inward = cmath.rect(1, -math.pi / 2 - queue * step)
-        kerb = -0.55j * _LANE_WIDTH_M * inward if count > 2 else 0
-        path = [kerb - radius_m * inward, kerb + radius_m * inward]
-        ways += [_way(name, queue, label, path, inward, inward) for name in names]
+    for number, road in enumerate(roads):
+        # Every other road is turned round, so that one-way roads do not all come from one side.
+        along = cmath.rect(-1 if number % 2 else 1, number * math.pi / len(roads))
+        for place, queue in enumerate(road):
+            inward = along if place < len(road) / 2 else -along
+            aside_m = (place - (len(road) - 1) / 2) * _LANE_WIDTH_M
+            path = [1j * along * aside_m + inward * metres for metres in (-half_m, half_m)]
+            label, names = queues[queue]
+            ways += [_way(name, queue, label, path, inward, inward) for name in names]
     return ways
 
 

@@ -100,12 +100,12 @@ class Playback:
 
     def _opening_board(self) -> Board:
         """Every intersection is there from the start. A unit's own log tells its settings."""
-        log, status = self._replay.log, None
-        if log.exact:
-            told = msgspec.structs.asdict(log.settings) | {"layout": log.settings.layout.name}
-            status = msgspec.convert(told | {"online": True}, Status)
-        names = self._replay.intersections[:MAX_INTERSECTIONS]
-        return Board({name: Place(status, online=True) for name in names})
+        log, names = self._replay.log, self._replay.intersections[:MAX_INTERSECTIONS]
+        if not log.exact:
+            return Board({name: Place() for name in names})
+        told = msgspec.structs.asdict(log.settings) | {"layout": log.settings.layout.name}
+        status = msgspec.convert(told | {"online": True}, Status)
+        return Board({name: Place(status, online=True, same_round_ms=0) for name in names})
 
     def _begin(self, board: Board, now_ms: int) -> _Chapter:
         self._starts_ms.append(now_ms)

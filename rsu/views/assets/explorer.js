@@ -9,7 +9,7 @@ const run = JSON.parse(byId("data").textContent);
 function vehiclesOf(place) {
   return place.rows.map(([name, row, desired, deviation, length, asked, kind, revisions, reason]) => ({
     name,
-    movement: place.lanes[row][0],
+    row: place.lanes[row][0],
     desired,
     start: deviation === null ? null : desired + deviation,
     end: deviation === null ? null : desired + deviation + length,
@@ -22,10 +22,10 @@ function vehiclesOf(place) {
   }));
 }
 
-function describe({ name, movement, strategy, desired, start, asked, revisions, reason }) {
+function describe({ name, row, strategy, desired, start, asked, revisions, reason }) {
   return [
     name,
-    `${movement}, ${strategy}`,
+    `${row}, ${strategy}`,
     `desired ${clockText(desired, true)}`,
     asked !== null && `reported ${clockText(asked, true)}`,
     start === null
@@ -59,7 +59,7 @@ class Explorer {
     const rows = this.place.lanes.length;
     const height = rows === 1 ? 170 : rows * clamp(440 / rows, 20, 60);
     this.detail.parentElement.style.height = `${height + AXIS_HEIGHT}px`;
-    this.span = Math.min(this.last - this.first, clamp(this.detail.clientWidth * 60, 25_000, 90_000));
+    this.span = Math.min(this.last - this.first, clamp(this.detail.clientWidth * 45, 20_000, 60_000));
     this.from = clamp(this.busiest() - this.span / 20, this.first, this.last - this.span);
   }
 

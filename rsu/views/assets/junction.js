@@ -3,8 +3,8 @@
 
 const CAR_M = [4.2, 2];
 const LANE_M = 3.7;
-const QUEUE_STEP_M = 5.2;
-const APPROACH_M = 36;
+const QUEUE_STEP_M = 4.9;
+const APPROACH_M = 27;
 const FAR_M = 400;
 
 function measured(way) {
@@ -27,8 +27,37 @@ function along(way, metres) {
   return step([x0, y0], [x1 - x0, y1 - y0], share);
 }
 
+// Ways that approach side by side. Each learns how far to its right the outermost lane is (`kerb`),
+// and the next one on its left (`inner`, below 0), in metres.
+function roadsOf(ways) {
+  const aside = ({ inward: [dx, dy], path: [[x, y]] }, { path: [[ox, oy]] }) =>
+    (ox - x) * dy - (oy - y) * dx;
+  const parallel = (a, b) => a.inward[0] * b.inward[0] + a.inward[1] * b.inward[1] > 0.99;
+  const roads = [];
+  for (const way of ways) {
+    const road = roads.find((it) => it.some((o) => parallel(way, o) && Math.abs(aside(way, o)) < 8));
+    if (road) road.push(way);
+    else roads.push([way]);
+  }
+  for (const road of roads) {
+    for (const way of road) {
+      const offsets = road.map((other) => aside(way, other));
+      const left = offsets.filter((metres) => metres < -1);
+      way.kerb = Math.max(...offsets);
+      way.inner = left.length ? Math.max(...left) : null;
+    }
+  }
+  return roads;
+}
+
+// Long names of lanes, such as SUMO's, differ only in a number at the end.
+function roadName(lanes) {
+  const stems = new Set(lanes.map((lane) => lane.replace(/[_.-]\d+$/, "")));
+  return (lanes.join(", ").length > 16 ? [...stems] : lanes).join(", ");
+}
+
 // Far off, time is squeezed, so that a vehicle is in sight from its first report on.
-const metresBefore = (ms) => 14.5 * Math.log1p(Math.max(ms, 0) / 1500);
+const metresBefore = (ms) => 11.5 * Math.log1p(Math.max(ms, 0) / 2600);
 
 class JunctionView {
   constructor(canvas, junction) {
@@ -37,6 +66,8 @@ class JunctionView {
     this.ways = junction.ways.map(measured);
     this.byMovement = Map.groupBy(this.ways, (way) => way.movement);
     this.entries = [...Map.groupBy(this.ways, (way) => way.queue).values()];
+    this.oneResource = this.byMovement.size < this.ways.length;
+    this.roads = roadsOf(this.ways);
     // By vehicle: its way, and the time at which it is shown to arrive, which eases to a new slot.
     this.shown = new Map();
     this.last = null;
@@ -48,6 +79,8 @@ class JunctionView {
     const screen = ([x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
     const inSight = ([x, y], edge) => x > edge && y > edge && x < width - edge && y < height - edge;
     const scene = { pen, scale, screen, inSight, width, height };
+    pen.fillStyle = colours.band;
+    pen.fillRect(0, 0, width, height);
     this.drawRoads(scene);
 
     const spots = [];
@@ -62,11 +95,11 @@ class JunctionView {
       if (car.metres <= 0) visible.set(car.way.queue, (visible.get(car.way.queue) ?? 0) + 1);
     }
     const taken = cars.map(({ at: [x, y] }) => [x - scale, y - scale, x + scale, y + scale]);
-    this.drawEntries(scene, queued, visible, taken);
     setFont(pen, 12, 600);
     for (const { vehicle, way, metres, at } of cars) {
-      if (metres <= 0) this.label(scene, vehicle.name, at, way.inward, colours.ink, taken);
+      if (metres <= 0) this.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, taken);
     }
+    this.drawEntries(scene, queued, visible, taken);
     return spots;
   }
 
@@ -111,7 +144,7 @@ class JunctionView {
     const whole = (way) => [along(way, -FAR_M), ...way.path, along(way, way.length + FAR_M)];
     for (const way of this.ways) line(pen, whole(way).map(screen), colours.road, LANE_M * scale);
     pen.beginPath();
-    if (this.junction.schematic) {
+    if (this.oneResource) {
       pen.arc(...screen([0, 0]), this.junction.radius_m * scale, 0, 2 * Math.PI);
     } else {
       const ends = this.ways.flatMap((way) => [way.path[0], way.path.at(-1)]);
@@ -131,7 +164,11 @@ class JunctionView {
         return screen([x + dy * aside, y - dx * aside]);
       };
       line(pen, [beside(0, -LANE_M / 2.2), beside(0, LANE_M / 2.2)], colours.muted, 2);
-      for (const ahead of [-11, -26]) {
+      if (way.inner !== null) {
+        const between = [beside(0, way.inner / 2), beside(-FAR_M, way.inner / 2)];
+        line(pen, between, colours.card, 1, [2 * scale, 2 * scale]);
+      }
+      for (const ahead of [-9, -21]) {
         const arrow = [beside(ahead - 0.8, -0.8), beside(ahead, 0), beside(ahead - 0.8, 0.8)];
         line(pen, arrow, colours.card, 2);
       }
@@ -165,33 +202,36 @@ class JunctionView {
     pen.restore();
   }
 
-  // At the picture's edge: each lane's name, and how many more vehicles are on their way.
+  // At the picture's edge: each road's lanes, and how many more vehicles are on their way.
   drawEntries(scene, queued, visible, taken) {
     setFont(scene.pen, 12);
-    const shared = this.byMovement.size < this.ways.length;
     const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
-    for (const ways of shared ? this.entries.slice(0, 1) : this.entries) {
+    for (const ways of this.oneResource ? [this.ways] : this.roads) {
+      const distinct = (key) => [...new Set(ways.map((way) => way[key]))];
+      const more =
+        sum(distinct("movement").map((movement) => queued.get(movement) ?? 0)) -
+        sum(distinct("queue").map((queue) => visible.get(queue) ?? 0));
       const [way] = ways;
-      const seen = shared ? sum([...visible.values()]) : (visible.get(way.queue) ?? 0);
-      const more = sum(ways.map(({ movement }) => queued.get(movement) ?? 0)) - seen;
       let metres = 0;
       while (metres > -FAR_M && scene.inSight(scene.screen(along(way, metres - 1)), 10)) metres--;
-      const name = shortened(scene.pen, way.label, 100);
+      const name = shortened(scene.pen, roadName(distinct("label")), 130);
       const text = [name, more > 0 ? `+${count(more)} more` : ""].filter(Boolean).join(" ");
-      this.label(scene, text, scene.screen(along(way, metres)), way.inward, colours.muted, taken);
+      this.label(scene, text, scene.screen(along(way, metres)), way, colours.muted, taken);
     }
   }
 
-  // Writes on the kerb side of a point of an approach, unless something is in the way there.
-  label({ pen, scale, width, height }, text, [x, y], [dx, dy], colour, taken) {
-    const short = shortened(pen, text, colour === colours.ink ? 80 : 190);
-    const half = pen.measureText(short).width / 2;
-    const away = (LANE_M / 2) * scale + 3 + Math.abs(dy) * half + Math.abs(dx) * 7;
-    const cx = clamp(x + dy * away, half, width - half);
-    const cy = clamp(y + dx * away, 7, height - 7);
-    const box = [cx - half - 2, cy - 6, cx + half + 2, cy + 6];
-    if (taken.some((t) => box[0] < t[2] && t[0] < box[2] && box[1] < t[3] && t[1] < box[3])) return;
-    taken.push(box);
-    write(pen, short, cx, cy, colour, "center");
+  // Writes on the kerb side of a point of an approach, a step further out if something is in the
+  // way, and not at all if there is no room.
+  label({ pen, scale, width, height }, text, [x, y], { inward: [dx, dy], kerb }, colour, taken) {
+    const half = pen.measureText(text).width / 2 + 3;
+    const near = (kerb + LANE_M / 2) * scale + 1 + Math.abs(dy) * half + Math.abs(dx) * 8;
+    for (const step of colour === colours.ink ? [0, 14] : [0, 14, 28, 42, 56, 84]) {
+      const cx = clamp(x + dy * (near + step), half, width - half);
+      const cy = clamp(y + dx * (near + step), 9, height - 9);
+      const [left, top, right, bottom] = [cx - half, cy - 6.5, cx + half, cy + 6.5];
+      if (taken.some((t) => left < t[2] && t[0] < right && top < t[3] && t[1] < bottom)) continue;
+      taken.push([left, top, right, bottom]);
+      return write(pen, text, cx, cy, colour, "center");
+    }
   }
 }

@@ -3,7 +3,7 @@
 // By the unit's state: a tone, a sign that does not need colour, and words.
 const HEALTH = {
   online: ["good", "●", "Unit online"],
-  recorded: ["", "●", "Recording"],
+  recorded: ["", "◷", "Playback"],
   unheard: ["warn", "○", "No unit heard"],
   stale: ["warn", "▲", "Unit silent"],
   offline: ["bad", "■", "Unit offline"],
@@ -120,7 +120,7 @@ function showRounds(place) {
     ];
     const items = rows.sort((a, b) => b[0] - a[0]).map(([, row]) => row);
     if (open.length) {
-      items.unshift(roundRow(element("span", "countdown"), "Open", open, place.waiting, true));
+      items.unshift(roundRow(element("span", "countdown"), "Next round", open, place.waiting, true));
     }
     return items.length ? items : [element("li", "nothing", "No vehicle has reported yet.")];
   });

@@ -91,7 +91,9 @@ class Player {
       this.playing = false;
     }
     setText(byId("play"), this.playing ? "Pause" : elapsed === length ? "Replay" : "Play");
-    const position = `${clockText(elapsed)} of ${clockText(length)}`;
+    // A simulation's own times are short enough to show as they are.
+    const origin = isDate(this.now) ? 0 : this.recording.first_ms;
+    const position = `${clockText(origin + elapsed)} of ${clockText(origin + length)}`;
     setText(byId("position"), position);
     byId("seek").value = elapsed;
     byId("seek").ariaValueText = position;

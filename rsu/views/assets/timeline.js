@@ -1,41 +1,42 @@
 // The slot timeline of both pages. Each movement has a row, in which a line runs from a vehicle's
 // desired time, at the top, to its slot: upright if on time, and the flatter the further off.
 //
-// A vehicle here is {name, movement, desired, start, end, marked, waiting, asked}. With no
+// A vehicle here is {name, row, desired, start, end, marked, waiting, asked}. With no
 // `start` it either waits or got no slot. `asked` is another time that it reported.
 
 const AXIS_HEIGHT = 22;
 const TALL_ROW = 90;
 
-// `view` is {lanes: [[movement, lane]], from, to, ticks, vehicles, chosen, now}.
+// `view` is {lanes: [[row, lane]], from, to, ticks, vehicles, chosen, now}.
 function drawTimeline(canvas, view) {
   const { pen, width, height } = blank(canvas);
   const rowHeight = (height - AXIS_HEIGHT) / Math.max(view.lanes.length, 1);
   const alone = view.lanes.length === 1;
   setFont(pen, clamp(rowHeight - 2, 8, 12.5));
-  const labels = alone ? ["desired"] : view.lanes.map(([movement]) => movement);
+  const labels = alone ? ["desired"] : view.lanes.map(([name]) => name);
   const widest = Math.max(0, ...labels.map((label) => pen.measureText(label).width));
   const left = Math.min(widest + 14, width * 0.3);
   const x = (ms) => left + ((ms - view.from) / (view.to - view.from)) * (width - left);
 
   const rows = new Map();
   let shaded = false;
-  view.lanes.forEach(([movement, lane], index) => {
+  view.lanes.forEach(([name, lane], index) => {
     const top = index * rowHeight;
     const used = Math.min(rowHeight, 190);
     const bar = clamp(used * 0.42, 2, 30);
     const pad = (rowHeight - used) / 2 + used * (used < TALL_ROW ? 0.06 : 0.12);
-    const size = clamp(used / 9, 1.5, 5);
+    const size = clamp(used / 8, 1.5, 5);
     const row = { mark: top + pad + size, slot: top + rowHeight - pad - bar, bar, size };
-    rows.set(movement, row);
-    if (lane === null || lane !== view.lanes[index - 1]?.[1]) shaded = !shaded;
+    rows.set(name, row);
+    if (alone) shaded = false;
+    else if (lane === null || lane !== view.lanes[index - 1]?.[1]) shaded = !shaded;
     pen.fillStyle = shaded ? colours.band : colours.card;
     pen.fillRect(0, top, width, rowHeight);
     if (alone) {
       write(pen, "desired", 6, row.mark, colours.muted);
       write(pen, "slot", 6, row.slot + bar / 2, colours.muted);
     } else if (rowHeight >= 7) {
-      write(pen, shortened(pen, movement, left - 10), 6, top + rowHeight / 2, colours.ink);
+      write(pen, shortened(pen, name, left - 10), 6, top + rowHeight / 2, colours.ink);
     }
   });
 
@@ -50,18 +51,24 @@ function drawTimeline(canvas, view) {
   pen.beginPath();
   pen.rect(left, 0, width - left, bottom);
   pen.clip();
-  const shown = view.vehicles.filter((vehicle) => rows.has(vehicle.movement));
+  const shown = view.vehicles.filter((vehicle) => rows.has(vehicle.row));
   const spots = [];
   if (shown.length > 1500) {
     drawCrowd(pen, shown, rows, x);
   } else {
-    setFont(pen, 11.5, 600);
+    shown.sort((a, b) => (a.start ?? a.desired) - (b.start ?? b.desired));
     for (const layer of [drawSlot, drawWish]) {
-      for (const vehicle of shown) layer(pen, vehicle, rows.get(vehicle.movement), x, spots);
+      for (const vehicle of shown) layer(pen, vehicle, rows.get(vehicle.row), x, spots);
+    }
+    setFont(pen, 11, 600);
+    if (rowHeight >= 14 && shown.length <= 150) {
+      for (const [name, inRow] of Map.groupBy(shown, (vehicle) => vehicle.row)) {
+        drawNames(pen, inRow.filter((v) => (v.start ?? v.desired) >= view.from), rows.get(name), x);
+      }
     }
   }
-  if (view.chosen && rows.has(view.chosen.movement)) {
-    drawChosen(pen, view.chosen, rows.get(view.chosen.movement), x);
+  if (view.chosen && rows.has(view.chosen.row)) {
+    drawChosen(pen, view.chosen, rows.get(view.chosen.row), x);
   }
   if (view.now !== undefined) {
     pen.globalAlpha = 0.55;
@@ -86,10 +93,6 @@ function drawSlot(pen, vehicle, row, x, spots) {
     pen.lineWidth = 1;
     pen.stroke();
   }
-  if (row.bar >= 13 && length > 24 && pen.measureText(vehicle.name).width < length - 5) {
-    const ink = vehicle.marked ? colours.onOrange : colours.onBlue;
-    write(pen, vehicle.name, from + 3, row.slot + row.bar / 2 + 0.5, ink);
-  }
   spots.push([from + length / 2, row.slot + row.bar / 2, vehicle]);
 }
 
@@ -105,9 +108,13 @@ function drawWish(pen, vehicle, row, x, spots) {
     line(pen, [[other, row.mark - row.size], [other, row.mark + row.size]], colours.orangeInk, 1.5);
   }
   if (vehicle.waiting) {
-    line(pen, [[at, row.mark], [at, row.slot + row.bar]], colours.muted, 1.2, [3, 2]);
+    line(pen, [[at, row.mark], [at, row.slot + Math.min(row.bar, 4)]], colours.muted, 1.2, [3, 2]);
   } else {
-    line(pen, [[at, row.mark], [x(vehicle.start) + 0.5, row.slot + 0.5]], colour, 1.4);
+    // Under overload the lines are long and many, and would hide the slots.
+    const to = x(vehicle.start);
+    pen.globalAlpha = clamp(250 / Math.abs(to - at), 0, 1) ** 2;
+    line(pen, [[at, row.mark], [to + 0.5, row.slot + 0.5]], colour, 1.4);
+    pen.globalAlpha = 1;
   }
   traceMark(pen, at, row.mark, row.size + (vehicle.waiting ? 0.8 : 0), vehicle.marked);
   pen.fillStyle = vehicle.waiting ? colours.card : colour;
@@ -119,12 +126,35 @@ function drawWish(pen, vehicle, row, x, spots) {
   }
 }
 
+// A name goes in its slot if it fits, else after it if that is free, and else is left to the tip.
+function drawNames(pen, vehicles, row, x) {
+  const placed = vehicles.filter((v) => v.start !== null || (v.waiting && v.desired !== null));
+  placed.forEach((vehicle, index) => {
+    const from = x(vehicle.start ?? vehicle.desired);
+    const to = vehicle.waiting ? from + row.size : x(vehicle.end);
+    const after = placed[index + 1];
+    const next = after ? x(after.start ?? after.desired) : Infinity;
+    const nextSlot = placed.slice(index + 1).find((other) => !other.waiting);
+    const covered = nextSlot ? x(nextSlot.start) : Infinity;
+    const name = shortened(pen, vehicle.name, 110);
+    const width = pen.measureText(name).width;
+    const middle = row.slot + row.bar / 2 + 0.5;
+    if (vehicle.waiting) {
+      if (to + width + 10 < next) write(pen, name, to + 4, row.mark + 1, colours.muted);
+    } else if (row.bar >= 12 && from + width + 5 < Math.min(to, covered)) {
+      write(pen, name, from + 3, middle, vehicle.marked ? colours.onOrange : colours.onBlue);
+    } else if (to + width + 8 < covered) {
+      write(pen, name, to + 3, middle, colours.ink);
+    }
+  });
+}
+
 // Too many to tell apart: one faint line each, so that density and slant still show.
 function drawCrowd(pen, vehicles, rows, x) {
   pen.globalAlpha = 0.35;
   const drawn = new Set();
   for (const vehicle of vehicles) {
-    const row = rows.get(vehicle.movement);
+    const row = rows.get(vehicle.row);
     const from = Math.round(x(vehicle.desired ?? vehicle.start));
     const to = vehicle.start === null ? from : Math.round(x(vehicle.start));
     const key = `${row.mark} ${from} ${to} ${vehicle.marked}`;

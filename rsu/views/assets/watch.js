@@ -2,7 +2,9 @@
 
 const ASK_EVERY_MS = 150;
 const PATIENCE_MS = 5000;
-const PAST_MS = 6000;
+const LEAST_ROW_HEIGHT = 17;
+const PAST_MS = 4000;
+const REACHES_MS = [21_000, 42_000, 84_000];
 
 const recording = JSON.parse(byId("data").textContent);
 const player = recording && new Player(recording, () => hurry());
@@ -15,6 +17,7 @@ let frozen = false;
 let junction = null;
 let chosen = null;
 let drawnFor = null;
+let reach = REACHES_MS[0];
 let hurry = () => {};
 const spots = { junction: [], slots: [] };
 
@@ -82,14 +85,26 @@ function take(fresh) {
   drawnFor = null;
 }
 
-// Every movement has its row while they fit, and else only those with vehicles.
-function rowsOf(place) {
-  const used = new Set(place.vehicles.map((vehicle) => vehicle.movement));
+// A row for each movement if they fit, else for each lane, and at worst only for lanes in use.
+function rowsOf(vehicles) {
+  const room = byId("slots").clientHeight / colours.scale / LEAST_ROW_HEIGHT;
   const { lanes } = junction.junction;
-  const known = new Set(lanes.map(([movement]) => movement));
-  const room = byId("slots").clientHeight / colours.scale / 12;
-  const rows = lanes.filter(([movement]) => lanes.length <= room || used.has(movement));
-  return used.has("unknown") && !known.has("unknown") ? [...rows, ["unknown", null]] : rows;
+  const byLane = lanes.length > room;
+  const names = new Map(lanes.map(([movement, lane]) => [movement, (byLane && lane) || movement]));
+  for (const vehicle of vehicles) vehicle.row = names.get(vehicle.movement) ?? vehicle.movement;
+  const used = new Set(vehicles.map((vehicle) => vehicle.row));
+  const rows = new Map(lanes.map(([movement, lane]) => [names.get(movement), lane]));
+  for (const name of used) if (!rows.has(name)) rows.set(name, null);
+  return [...rows].filter(([name]) => rows.size <= 1.4 * room || used.has(name));
+}
+
+// How far ahead the timeline looks: far enough for most vehicles, in few and steady steps.
+function reachOf(place) {
+  const times = place.vehicles.map((v) => (v.start ?? v.desired) - place.now_ms).sort((a, b) => a - b);
+  const far = times[Math.floor(times.length * 0.8)] ?? 0;
+  const fitting = REACHES_MS.find((ms) => ms >= far) ?? REACHES_MS.at(-1);
+  if (fitting > reach || far < reach / 3) reach = fitting;
+  return reach;
 }
 
 function draw() {
@@ -102,14 +117,14 @@ function draw() {
   showCountdown(place, now);
   const { vehicles } = place;
   spots.junction = junction.draw({ now, vehicles, queued: new Map(place.queued), chosen });
-  const ahead = byId("slots").clientWidth < 500 ? 20_000 : 26_000;
+  const ahead = reachOf(place);
   const ticks = (most) =>
     timeTicks(-PAST_MS + 1, ahead - 1000, most).map(([ms]) => [
       now + ms,
       ms === 0 ? "now" : seconds(ms, true).replace(".0", ""),
     ]);
   spots.slots = drawTimeline(byId("slots"), {
-    lanes: rowsOf(place),
+    lanes: rowsOf(vehicles),
     from: now - PAST_MS,
     to: now + ahead,
     now,
