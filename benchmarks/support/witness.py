@@ -64,6 +64,7 @@ class Judge:
             verdict.repeats += 1
             # Once the vehicle has sent a newer message, its old grant is void.
             verdict.moved += seq == vehicle.seq and answer.get("start") != known_ms
+            vehicle.settled |= seq == vehicle.seq
         elif seq == vehicle.seq and status != "pending":
             vehicle.settled = True
             verdict.rejected += status == "rejected"
@@ -114,9 +115,11 @@ class Witnesses:
                 raise TimeoutError(f"no grants came in {patience_s:g} s")
 
     def finish(self, patience_s: float = 60) -> Verdict:
-        """End the arrivals, and let those present be answered and pass."""
+        """End the arrivals, and have all who are present ask once more."""
         with self._news:
             self._arriving = False
+            for vehicle in self._present:
+                vehicle.settled = False
             self._news.wait_for(lambda: not self._present, patience_s)
             verdict = self._judge.verdict
             verdict.vehicles = len(self._vehicles)
@@ -158,15 +161,15 @@ class Witnesses:
     def _act(self, vehicle: Vehicle, now_s: float) -> bool:
         """False once the vehicle has left."""
         if vehicle.settled:
-            if vehicle.start_ms is None:
+            if vehicle.start_ms is None or not self._arriving:
                 return False
             chance = self._rng.random()
             if vehicle.start_ms <= now_s * 1000:
                 self._begin(vehicle, {"type": "done"})
-            elif chance < 0.01 and self._arriving:
+            elif chance < 0.01:
                 self._judge.give_up(vehicle)
                 self._begin(vehicle, {"type": "cancel"})
-            elif chance < 0.03 and self._arriving:
+            elif chance < 0.03:
                 self._judge.give_up(vehicle)
                 self._report(vehicle, now_s)
         vehicle.due_s = now_s + _RESEND_S * (2 if vehicle.settled else 1)
@@ -176,7 +179,7 @@ class Witnesses:
         return True
 
     def _report(self, vehicle: Vehicle, now_s: float) -> None:
-        desired_ms = int(now_s * 1000) + self._rng.randrange(500, 3000)
+        desired_ms = int(now_s * 1000) + self._rng.randrange(500, self._rng.choice((3000, 15_000)))
         earliest_ms = desired_ms - self._rng.randrange(200)
         self._begin(vehicle, {"desired": desired_ms, "earliest": earliest_ms})
 

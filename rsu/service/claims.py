@@ -6,8 +6,9 @@ At each connection a unit goes through three phases:
     bidding     It publishes its claim. One that the broker ordered before its own wins.
     serving     It answers those who ask. If two meet after a split, the later starter stops.
 
-A claim also bounds the unit's grants, and is renewed before a grant passes the bound. So a
-successor that lacks the state still knows when the intersection will be clear.
+A claim also bounds the unit's grants. One that passes the bound waits until a new claim has come
+back from the broker, behind any rival's that came first. So however a unit stalls, dies or is cut
+off, its successor on that broker knows when the intersection will be clear.
 """
 
 import asyncio
@@ -46,6 +47,7 @@ class Claim(msgspec.Struct, frozen=True, omit_defaults=True):
     state: _State
     unit: str
     run: str
+    number: int
     where: str
     now: _Time
     since: _Time
@@ -62,7 +64,11 @@ def claim_topic(intersection: str) -> str:
 
 
 class Claims:
-    """`on_foreign_grants(intersection, clear_ms)` is told of another unit's grants."""
+    """`on_foreign_grants(intersection, clear_ms)` is told of another unit's grants.
+
+    `covering` is the number of the claim that covers all grants so far, and `confirmed` that of
+    the latest to come back.
+    """
 
     def __init__(
         self,
@@ -77,6 +83,7 @@ class Claims:
         self._clock = clock
         self._on_foreign_grants = on_foreign_grants
         self._since_ms = 0
+        self._published = self.covering = self.confirmed = 0
         self._clear_ms = dict.fromkeys(self._names, 0)
         self._retained_before: dict[str, Claim] = {}
         self.begin(None)
@@ -118,6 +125,12 @@ class Claims:
             self._clear_ms[intersection] = clear_ms + spare_ms
             if self._phase != "listening":
                 self._publish(intersection, "serving")
+                self.covering = self._published
+
+    def remind(self) -> None:
+        """A broker whose queue is full drops messages, so do not wait for one echo for ever."""
+        if self.confirmed < self.covering:
+            self._publish(self._names[0], "serving")
 
     def restate(self, clear_ms: Mapping[str, int], state: _State) -> None:
         """Publish every claim anew, with these bounds."""
@@ -155,6 +168,7 @@ class Claims:
                 self._ours.add(intersection)
             elif claim.run == self._run:
                 self._unechoed.discard(intersection)
+                self.confirmed = max(self.confirmed, claim.number)
         elif message.retain:
             self._hear_retained(intersection, claim)
         elif claim.state == "stopped":
@@ -217,7 +231,9 @@ class Claims:
     ) -> None:
         if self._transport is not None:
             times = (self._clock.now_ms(), self._since_ms, self._clear_ms[intersection])
-            claim = Claim(CLAIM_VERSION, state, self._unit, self._run, self._where, *times, to)
+            self._published += 1
+            names = (self._unit, self._run, self._published, self._where)
+            claim = Claim(CLAIM_VERSION, state, *names, *times, to)
             self._transport.send(
                 Message(claim_topic(intersection), msgspec.json.encode(claim), retain)
             )

@@ -57,7 +57,7 @@ class _StationCollector(Collector):
             "inbox_messages": ("Messages that wait to be read.", len(station.inbox)),
             "outbox_messages": (
                 "Answers that wait for the disk or for the broker's acknowledgement.",
-                len(outbox) + station.unacknowledged,
+                outbox.waiting + station.unacknowledged,
             ),
             "clock_behind_seconds": (
                 "The system clock less the unit's.",

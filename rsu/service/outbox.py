@@ -1,8 +1,9 @@
-"""Answers on their way out. A grant leaves once it is on disk; all that came during one commit
-share the next."""
+"""Answers on their way out. A grant leaves once it is on disk, and a claim that covers it has come
+back from the broker. All the grants made during one commit share the next."""
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,10 +14,9 @@ from rsu.unit.context import Changes
 
 
 class Outbox:
-    """Each vehicle's answers keep their order, and none waits for another vehicle's commit.
+    """Each vehicle's answers keep their order, and only a grant makes them wait.
 
-    With no store, nothing waits. `on_commit` is told of each commit, and `on_failure` of one that
-    failed, after which nothing held is ever sent.
+    `on_commit` is told of each commit, with the error if it failed. After that, nothing is stored.
     """
 
     def __init__(
@@ -24,42 +24,48 @@ class Outbox:
         store: Store | None,
         clock: Clock,
         send: Callable[[Message], None],
-        on_commit: Callable[[], None],
-        on_failure: Callable[[BaseException], None],
+        on_commit: Callable[[Exception | None], None],
     ) -> None:
+        self.waiting = 0
         self.commits = 0
         self.commit_seconds = 0.0
-        self._store, self._clock, self._send = store, clock, send
-        self._on_commit, self._on_failure = on_commit, on_failure
+        self._store, self._clock, self._send, self._on_commit = store, clock, send, on_commit
         self._changes: Changes = {}
         self._wipe = False
-        # Those that wait for the commit under way and for the next, and how many on each topic.
-        self._committing: list[Message] | None = None
+        # What waits for the next commit, and what is on disk, with the claim that it needs.
         self._next: list[Message] = []
-        self._topics: dict[str, int] = {}
+        self._next_claim = 0
+        self._stored: deque[tuple[int, list[Message]]] = deque()
+        self._waiting_by_topic: dict[str, int] = {}
         self._idle = asyncio.Event()
-        self._failure: BaseException | None = None
+        self._idle.set()
+        self._failure: Exception | None = None
         self._thread = ThreadPoolExecutor(1, "rsu-store")
 
-    def __len__(self) -> int:
-        return len(self._next) + len(self._committing or ())
-
-    def put(self, changes: Changes, messages: Iterable[Message] = ()) -> None:
-        """Take what a step of the unit changed, and what it answered."""
-        if self._store is None:
-            for message in messages:
-                self._send(message)
-            return
+    def put(self, changes: Changes, messages: Iterable[Message] = (), claim: int = 0) -> None:
+        """Take what the unit changed and answered. `claim` is the number of one that covers it."""
         self._changes.update(changes)
-        topics = self._topics
+        topics = self._waiting_by_topic
         for message in messages:
             if message.held or message.topic in topics:
                 topics[message.topic] = topics.get(message.topic, 0) + 1
                 self._next.append(message)
+                self._next_claim = claim
+                self.waiting += 1
             else:
                 self._send(message)
         if self._next:
             self.commit()
+
+    def release(self, confirmed_claim: int) -> None:
+        """Send what is on disk and needs no later claim than this."""
+        topics = self._waiting_by_topic
+        while self._stored and self._stored[0][0] <= confirmed_claim:
+            for message in self._stored.popleft()[1]:
+                if (left := topics.pop(message.topic) - 1) > 0:
+                    topics[message.topic] = left
+                self.waiting -= 1
+                self._send(message)
 
     def wipe(self) -> None:
         """Have the next commit remove all that came before."""
@@ -67,19 +73,19 @@ class Outbox:
 
     def commit(self, *, even_if_unchanged: bool = False) -> None:
         """Start a commit, unless one is under way."""
-        if self._store is None or self._committing is not None or self._failure is not None:
+        if not self._idle.is_set() or self._failure is not None:
             return
-        messages, self._next = self._next, []
-        if not (self._changes or self._wipe or even_if_unchanged):
-            self._release(messages)  # Repeats of grants that are on disk already.
-            return
-        self._committing = messages
-        batch, self._changes, self._wipe = (self._changes, self._wipe), {}, False
-        self._idle.clear()
-        self._thread.submit(self._write, asyncio.get_running_loop(), *batch, self._clock.read())
+        batch, self._next = (self._next_claim, self._next), []
+        changes, wipe, self._changes, self._wipe = self._changes, self._wipe, {}, False
+        if self._store is not None and (changes or wipe or even_if_unchanged):
+            self._idle.clear()
+            loop, reading = asyncio.get_running_loop(), self._clock.read()
+            self._thread.submit(self._write, loop, changes, wipe, reading, batch)
+        elif batch[1]:
+            self._stored.append(batch)
 
     async def settle(self) -> None:
-        """Wait until all so far is on disk and sent. Raises what a failed commit raised."""
+        """Wait until all so far is on disk. Raises what a failed commit raised."""
         await self._until_idle()
         self.commit(even_if_unchanged=True)
         await self._until_idle()
@@ -87,41 +93,41 @@ class Outbox:
             raise self._failure
 
     def close(self) -> None:
-        self._failure = self._failure or asyncio.CancelledError()
+        self._store = None
+        self._stored.clear()
+        self._on_commit = lambda _failure: None
         self._thread.shutdown()
 
     async def _until_idle(self) -> None:
-        while self._committing is not None:
+        while not self._idle.is_set():
             await self._idle.wait()
 
     def _write(
-        self, loop: asyncio.AbstractEventLoop, changes: Changes, wipe: bool, reading: Reading
+        self,
+        loop: asyncio.AbstractEventLoop,
+        changes: Changes,
+        wipe: bool,
+        reading: Reading,
+        batch: tuple[int, list[Message]],
     ) -> None:
-        assert self._store is not None
-        began, failure = time.perf_counter(), None
+        began_s, failure = time.perf_counter(), None
         try:
-            self._store.write(changes, reading, wipe=wipe)
+            if (store := self._store) is not None:
+                store.write(changes, reading, wipe=wipe)
         except Exception as error:
             failure = error
-        loop.call_soon_threadsafe(self._written, time.perf_counter() - began, failure)
+        loop.call_soon_threadsafe(self._written, batch, time.perf_counter() - began_s, failure)
 
-    def _written(self, seconds: float, failure: Exception | None) -> None:
-        messages, self._committing = self._committing or [], None
+    def _written(
+        self, batch: tuple[int, list[Message]], seconds: float, failure: Exception | None
+    ) -> None:
         self._idle.set()
-        if failure is not None:
-            self._failure = failure
-            self._on_failure(failure)
-            return
-        self.commits += 1
-        self.commit_seconds += seconds
-        self._release(messages)
-        if self._next:
-            self.commit()
-        self._on_commit()
-
-    def _release(self, messages: list[Message]) -> None:
-        topics = self._topics
-        for message in messages:
-            if (left := topics.pop(message.topic) - 1) > 0:
-                topics[message.topic] = left
-            self._send(message)
+        self._failure = failure
+        if failure is None:
+            self.commits += 1
+            self.commit_seconds += seconds
+            if batch[1]:
+                self._stored.append(batch)
+            if self._next:
+                self.commit()
+        self._on_commit(failure)

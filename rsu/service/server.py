@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import math
 import secrets
@@ -33,6 +34,7 @@ _MAX_TIMES_THROWN_OFF = 5
 # Statuses go out a share at a time, so that many intersections make no burst.
 _BEATS_A_SECOND = 20
 _WARN_EVERY_S = 10
+_PARTING_S = 1.0
 
 
 async def serve(
@@ -62,16 +64,16 @@ async def serve(
         raise InputError(f"a unit serves 1 to {MAX_INTERSECTIONS} intersections, not {len(names)}")
     for name in names:
         check_name(name, "intersection")
-    if record is not None and not overwrite:
+    if record is not None:
         from rsu.logs.recorder import Recorder
 
-        Recorder.check_free(record)
+        Recorder.check_free(record, overwrite=overwrite)
     with contextlib.ExitStack() as stack:
         store = None if state is None else Store(state)
         if store is not None:
             stack.callback(store.close)
-        identity = secrets.token_hex(8) if store is None else store.identity
         clock = Clock(machine or Machine(), None if store is None else store.reading)
+        identity = _identity(store, clock)
         station = Station(settings, names, policy, store, identity, clock, max_rate)
         stack.callback(station.outbox.close)
         server = _Server(station, endpoint, f"rsu{identity}", stack, record, overwrite)
@@ -155,6 +157,7 @@ class _Server:
     async def leave(self) -> None:
         """Send what is owed, say that the unit is gone, and hang up."""
         station, transport = self._station, self._station.transport
+        claims = station.claims
         station.pause()
         try:
             if station.connections:
@@ -164,11 +167,13 @@ class _Server:
         if transport is None:
             return
         if station.failure.done() and isinstance(station.failure.result(), Taken):
-            station.claims.concede()
+            claims.concede()
         elif self._online:
-            station.claims.restate(station.clear_times_ms(), "stopped")
-            if station.failure.done():
-                station.unit.taps.clear()  # The recording may be what failed.
+            with contextlib.suppress(TimeoutError, NoConnection):
+                async with asyncio.timeout(_PARTING_S):
+                    await transport.until(lambda: claims.confirmed >= claims.covering)
+                station.release()
+            claims.restate(station.clear_times_ms(), "stopped")
             station.announce(online=False)
         await transport.close()
 
@@ -246,6 +251,7 @@ class _Server:
     def _each_second(self) -> None:
         station = self._station
         self._flush_record()
+        station.claims.remind()
         if topics := station.inbox.new_second():
             self._warn("flood", "a vehicle sends faster than the limit", topics=topics[:5])
         if (dropped := station.inbox.dropped.total()) > self._dropped:
@@ -268,6 +274,18 @@ class _Server:
         if now_s >= self._warned.get(event, -math.inf) + _WARN_EVERY_S:
             self._warned[event] = now_s
             log(logging.WARNING, event, sentence, **fields)
+
+
+def _identity(store: Store | None, clock: Clock) -> str:
+    """Two processes share it only if they need the same lock, and so cannot both be alive.
+
+    The boot counts, since a cloned disk has the same files and the same host name.
+    """
+    if store is None:
+        return secrets.token_hex(8)
+    here = clock.read()
+    text = ascii((store.identity, here.boot or here.host))
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
 def _log_start(station: Station, endpoint: Endpoint, store: Store | None) -> None:

@@ -78,7 +78,7 @@ class Station:
         self.clock = clock
         self.failure: asyncio.Future[BaseException] = self._loop.create_future()
         self.inbox = Inbox(lambda place, vehicle: self.unit.knows(place, vehicle), max_rate)
-        self.outbox = Outbox(store, clock, self._send, self._work, self.fail)
+        self.outbox = Outbox(store, clock, self._send, self._committed)
         self.claims = Claims(intersections, identity, clock, self._keep_clear)
         self.transport: Transport | None = None
         self.serving = False
@@ -107,7 +107,7 @@ class Station:
 
     @property
     def choked(self) -> bool:
-        return self.unacknowledged + len(self.outbox) >= MAX_UNSENT
+        return self.unacknowledged + self.outbox.waiting >= MAX_UNSENT
 
     def restore(self, records: Sequence[Record]) -> None:
         """Take the store's records. Those of intersections not served now stay until they pass."""
@@ -176,6 +176,11 @@ class Station:
         if self._next_slice is None:
             self._work()
 
+    def release(self) -> None:
+        """Send the grants that have nothing more to wait for."""
+        if not (self.held or self.failure.done()):
+            self.outbox.release(self.claims.confirmed)
+
     def tidy(self) -> None:
         """What need not be done at once: forget, and store the changes that hold no grant back."""
         if self._next_slice is None:
@@ -231,6 +236,11 @@ class Station:
             wait_ms=wait_ms,
         )
 
+    def _committed(self, failure: Exception | None) -> None:
+        if failure is not None:
+            self.fail(failure)
+        self._work()
+
     def _work(self, *, due: bool = False) -> None:
         transport = self.transport
         if not self.serving or transport is None or transport.lost.is_set() or self.held:
@@ -248,7 +258,8 @@ class Station:
             if answers or due:
                 self._hand_over(answers)
                 self._set_timer()
-                transport.flush()
+            self.release()
+            transport.flush()
         except Exception as error:
             self.fail(error)
 
@@ -258,7 +269,7 @@ class Station:
             if record is not None and record.clear_ms:
                 self._busy_until_ms = max(self._busy_until_ms, record.clear_ms)
                 self.claims.cover(record.intersection, record.clear_ms)
-        self.outbox.put(changes, answers)
+        self.outbox.put(changes, answers, self.claims.covering)
         if LOGGER.isEnabledFor(logging.DEBUG):
             _log_answers(answers)
 

@@ -10,7 +10,6 @@ import hashlib
 import os
 import re
 import secrets
-import socket
 import sqlite3
 import sys
 import zlib
@@ -57,7 +56,7 @@ class Store:
     """Opening locks the folder and reads it all. One thread at a time may `write`.
 
     `records` and `reading` are as the last unit left them. `identity` is the same at each opening
-    of this folder, and differs for a copy of it.
+    of this folder, and differs for a copy of it on the same machine.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -80,8 +79,8 @@ class Store:
             self._load()
             self._inode = self._path.stat().st_ino
             self.close = stack.pop_all().close
-        place = _encode([self._name, socket.gethostname(), ascii(folder.resolve())])
-        self.identity = hashlib.blake2b(place, digest_size=8).hexdigest()
+        lock = os.fstat(self._lock)
+        self.identity = f"{self._name}/{lock.st_dev}/{lock.st_ino}"
 
     def write(
         self,
