@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from rsu.trips import Outcome
 
@@ -19,7 +20,7 @@ class Score(Struct, frozen=True):
 
 
 class Results(Score, frozen=True):
-    """The score of all vehicles, and of each group. Whoever is not `honest` is `strategic`.
+    """The score of all vehicles, and of each group. `strategic` is all known not to be honest.
 
     `rejected` counts every vehicle that ended with no slot, and `rejections` gives the reasons.
     """
@@ -76,7 +77,7 @@ class Tally:
     def add(self, outcome: Outcome) -> None:
         self._all.add(outcome)
         self._by_strategy[outcome.strategy].add(outcome)
-        if outcome.strategy != "honest":
+        if outcome.strategy not in ("honest", "unknown"):
             self._strategic.add(outcome)
         if outcome.start_ms is None:
             self._rejections[outcome.reason or "unanswered"] += 1
@@ -84,7 +85,7 @@ class Tally:
     def results(self, violations: int) -> Results:
         total = self._all.score()
         return Results(
-            *(getattr(total, name) for name in Score.__struct_fields__),
+            **asdict(total),
             vehicles=total.served + total.rejected,
             violations=violations,
             rejections=dict(self._rejections.most_common()),

@@ -1,5 +1,6 @@
 """A fleet against a real unit, in real time."""
 
+import asyncio
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -12,6 +13,8 @@ from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.session import Session
 from vehicle_agents.traffic import AHEAD_MS
 
+_LOOK_UP_MS = 500
+
 
 async def run_fleet(
     session: Session,
@@ -21,10 +24,12 @@ async def run_fleet(
     seed: int = 0,
     ahead_ms: int = AHEAD_MS,
     on_outcome: OnOutcome | None = None,
+    stop: asyncio.Event | None = None,
 ) -> Results:
     """Run `trips` with their times moved, by whole ticks, so that the first reports at once.
 
-    `session` must subscribe to `open_channel_topics`.
+    `session` must subscribe to `open_channel_topics`. `stop` ends the run within a second, and the
+    results are then of the trips that have ended.
     """
     tally, witness = Tally(), _Witness(SafetyChecker(session.channel.settings))
 
@@ -37,8 +42,9 @@ async def run_fleet(
     fleet = Fleet(
         moved, session.channel, finish, mix=mix, seed=seed, ahead_ms=ahead_ms, seq_from_ms=0
     )
-    while not fleet.finished:
-        message = await session.receive(fleet.wake_at_ms)
+    while not (fleet.finished or (stop is not None and stop.is_set())):
+        look_up_ms = session.now_ms() + _LOOK_UP_MS
+        message = await session.receive(min(fleet.wake_at_ms or look_up_ms, look_up_ms))
         now_ms, sent = session.now_ms(), []
         if message is not None:
             witness.heard(message, now_ms)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 
@@ -51,7 +51,8 @@ class StrategyFlags:
         return Mix(self.strategic or 0.0, strategy, rate_per_hour)
 
 
-class Traffic(NamedTuple):
+@dataclass(frozen=True)
+class Traffic:
     trips: Iterable[Trip]
     count: int
     mix: Mix
@@ -91,15 +92,15 @@ class FleetFlags:
             if self.duration is not None:
                 count = self._within_duration(Poisson(settings, rate, self.count))
             return Traffic(Poisson(settings, rate, count), count, strategies.mix(rate))
-        trips = read_demand(self.demand, layout=settings.layout if layout_known else None)
-        trips = trips[: self._within_duration(trips[: self.count])]
-        span_ms = trips[-1].desired_ms - trips[0].desired_ms if trips else 0
-        names = {trip.strategy for trip in trips} - {None}
-        mix = strategies.mix(
-            max(1, len(trips)) * 3_600_000 / max(span_ms, 10_000), named=bool(names)
+        trips = read_demand(
+            self.demand,
+            layout=settings.layout if layout_known else None,
+            strategies=[load_strategy(strategies.strategy).name] if strategies.strategy else [],
         )
-        for name in names:
-            mix.named(name or "")
+        trips = trips[: self._within_duration(trips[: self.count])]
+        span_ms = trips[-1].desired_ms - trips[0].desired_ms
+        names = {trip.strategy for trip in trips} - {None}
+        mix = strategies.mix(len(trips) * 3_600_000 / max(span_ms, 10_000), named=bool(names))
         return Traffic(trips, len(trips), mix)
 
     def _within_duration(self, trips: Iterable[Trip]) -> int:

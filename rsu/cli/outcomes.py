@@ -82,7 +82,7 @@ def print_scores(title: str, scores: Mapping[str, Score]) -> None:
 
 
 def print_results(results: Results) -> None:
-    groups = results.by_strategy if set(results.by_strategy) - {"honest"} else {}
+    groups = results.by_strategy if set(results.by_strategy) - {"honest", "unknown"} else {}
     print_scores("vehicles", {"all": results, **groups})
     for reason, count in results.rejections.items():
         say(f"No slot, {reason}: {count:,}")

@@ -12,6 +12,7 @@ from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
 from rsu.cli.outcomes import finish_with, refuse_same_file, slots_file, slots_option
 from rsu.cli.output import json_option, progress
+from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
 from rsu.plugins import load_policy
@@ -55,6 +56,7 @@ def command(
     """Run a fleet against any unit, in real time. With no traffic flags: 10 made-up vehicles.
 
     The first vehicle reports at once. The unit's status gives the policy, layout and clock.
+    Ctrl-C ends the run early, with the results so far.
     """
     refuse_same_file(demand=fleet_flags.demand, slots=slots)
     check_name(intersection, "intersection")
@@ -99,6 +101,7 @@ def command(
                     seed=seed,
                     ahead_ms=fleet_flags.ahead_ms,
                     on_outcome=on_outcome,
+                    stop=stop_on_signal(),
                 ), settings
 
     results, settings = asyncio.run(run())

@@ -133,8 +133,8 @@ def test_command_writes_slots_on_the_files_own_axis(tmp_path):
     results = rsu_json("simulate", "--demand", demand, "--slots", slots, "--policy", "vcg")
     rows = [list(row.values())[:5] for row in csv.DictReader(slots.open())]
     assert rows == [
-        ["'=a", "through", "500", "1000", "500"],
-        ["b", "through", "1500", "1500", "2600"],
+        ["'=a", "", "500", "1000", "500"],
+        ["b", "", "1500", "1500", "2600"],
     ]
     assert (results["served"], results["violations"]) == (2, 0)
     assert results["mean_payment"] == pytest.approx((1.1**2 + 0.5**2) / 2)
