@@ -1,0 +1,115 @@
+"""`rsu sumo`"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from rsu.cli.broker_options import broker_options
+from rsu.cli.fleet_options import impairment_options, strategy_options
+from rsu.cli.outcomes import slots_option
+from rsu.cli.output import json_option
+from rsu.cli.unit_options import unit_options
+from vehicle_agents.sumo.scenario import (
+    DEFAULT_DURATION_S,
+    DEFAULT_MARGIN_MS,
+    DEFAULT_RATE_PER_HOUR,
+)
+from vehicle_agents.sumo.tools import need_sumo
+
+# With --save-layout and none but these, there is nothing to run.
+_ABOUT_THE_LAYOUT = {
+    "sumocfg",
+    "junctions",
+    "intersection",
+    "margin_ms",
+    "lanes",
+    "save_layout",
+    "as_json",
+}
+
+
+@click.command("sumo")
+@click.argument(
+    "sumocfg", required=False, type=click.Path(exists=True, dir_okay=False, path_type=Path)
+)
+@click.option(
+    "--junction",
+    "junctions",
+    multiple=True,
+    metavar="ID",
+    help="Control this junction or signal; repeat it for more.  [default: all signalised]",
+)
+@click.option(
+    "--duration",
+    type=float,
+    metavar="SECONDS",
+    help="Only the vehicles that depart within this long of the beginning.  "
+    f"[default: all; {DEFAULT_DURATION_S:g} on the four-arm junction]",
+)
+@click.option(
+    "--rate",
+    type=float,
+    metavar="PER_HOUR",
+    help=f"Traffic on the four-arm junction, all arms together.  [default: {DEFAULT_RATE_PER_HOUR:g}]",
+)
+@click.option(
+    "--lanes", type=click.IntRange(1, 4), help="Its lanes each way on an arm.  [default: 1]"
+)
+@click.option(
+    "--margin-ms",
+    type=click.IntRange(300, 10_000),
+    default=DEFAULT_MARGIN_MS,
+    help=f"From one vehicle's leaving a zone to the next one's entering.  [default: {DEFAULT_MARGIN_MS}]",
+)
+@click.option("--compare", is_flag=True, help="Run signals and other rivals on the same demand.")
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, 1000),
+    default=1,
+    metavar="N",
+    help="How many seeds, counting up from --seed.  [default: 1]",
+)
+@click.option("--no-slots", is_flag=True, help="Let all drive on unasked, to test the judges.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep SUMO's outputs, the layout, the log, the report and the plot in this folder.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace an earlier run's files in --out.")
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Where --compare draws.  [default: compare.png in --out, or else a new file here]",
+)
+@click.option(
+    "--save-layout",
+    type=click.Path(path_type=Path),
+    help="Write the layout for rsu serve: a file, or a folder for several junctions. "
+    "With no flag that asks for a run, stop there.",
+)
+@click.option("--intersection", metavar="ID", help="The junction's name in topics and logs.")
+@click.option("--gui", is_flag=True, help="Show the run in sumo-gui.")
+@unit_options
+@strategy_options
+@impairment_options
+@broker_options(required=False)
+@slots_option
+@json_option
+def command(**flags: Any) -> None:
+    """Drive a SUMO scenario by slots, until every vehicle has arrived.
+
+    With no SUMOCFG: a four-arm junction. With --broker: in real time, against a separate
+    `rsu serve`. Exit status 1 means a collision, a teleport or an entry without a grant.
+    """
+    need_sumo()
+    from rsu.cli.sumo_job import Job
+
+    context = click.get_current_context()
+    given = {
+        name
+        for name in context.params
+        if context.get_parameter_source(name) is not ParameterSource.DEFAULT
+    }
+    Job(**flags).do(layout_only="save_layout" in given and given <= _ABOUT_THE_LAYOUT)

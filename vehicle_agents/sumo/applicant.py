@@ -1,0 +1,211 @@
+"""When a driving vehicle reports, what it reports, and when it gives up a slot.
+
+Reports join a lane in order of arrival, so a vehicle reports only once the one ahead has been
+answered and those behind hold nothing. While the junction is booked far ahead, all keep their
+reports back and then send them together: one round then sees whole queues, and sends them as groups.
+"""
+
+import math
+
+from rsu.errors import RunError
+from rsu.trips import Trip
+from vehicle_agents.strategies import Strategy
+from vehicle_agents.sumo.crossing import Crossing, Promise
+from vehicle_agents.sumo.engine import STEP_S
+from vehicle_agents.sumo.junctions import topic_name
+from vehicle_agents.sumo.lookout import CRAWL_MPS, Lookout
+from vehicle_agents.sumo.station import Station
+from vehicle_agents.vehicle import Vehicle
+
+REPORT_AHEAD_S = 11.0
+# A junction with a slot further ahead than this is backed up.
+BACKLOG_S = 14.0
+
+_RETRY_S = 0.3
+_SPEED_SHARES = (1.0, 0.8, 0.6, 0.4)
+# Room and overdue vehicles count from this long before the start, on top of the time to stop.
+_WATCH_S = 2.0
+_PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
+
+
+class Applicant:
+    """`not_before_m` is how far the vehicle must go before it may wait."""
+
+    def __init__(
+        self,
+        crossing: Crossing,
+        station: Station,
+        lookout: Lookout,
+        strategy: Strategy,
+        not_before_m: float,
+    ) -> None:
+        self.crossing = crossing
+        self._station, self._lookout, self._strategy = station, lookout, strategy
+        self._not_before_m = not_before_m
+        self._vehicle: Vehicle | None = None
+        self._asking = False
+        self._misses = 0
+        self._retry_s = self._expected_s = -math.inf
+        crossing.choose_hold(not_before_m, station.answer_time_s)
+        self._truth = self._trip(crossing.promise_at(crossing.top_speed), station.now_ms / 1000)
+
+    @property
+    def answered(self) -> bool:
+        """Whether the unit is known to have this vehicle in its lane."""
+        return self._asking and self._vehicle is not None and bool(self._vehicle.booking.answer)
+
+    @property
+    def absent(self) -> bool:
+        """Whether the unit is known to have no report of this vehicle's."""
+        return not self._asking and (self._vehicle is None or self._vehicle.booking.settled)
+
+    def read_answer(self) -> None:
+        answer = self._vehicle.booking.answer if self._vehicle and self._asking else None
+        start_ms = answer.start if answer and answer.status == "granted" else None
+        self.crossing.start_s = None if start_ms is None else start_ms / 1000
+        if answer is not None and answer.status == "rejected":
+            if answer.reason not in _PASSING_REJECTIONS:
+                raise RunError(f"the unit rejected {self.crossing.car.name!r}: {answer.detail}")
+            self._asking = False
+            if answer.reason != "lane_blocked":
+                self._retry_s = self._station.now_ms / 1000 + 1
+
+    def review(self, now_s: float, leader: "Applicant | None", tolerance_s: float) -> None:
+        """Give up a report or a slot that cannot be kept, while the vehicle can still stop."""
+        crossing = self.crossing
+        if not self._asking or (crossing.start_s is not None and not crossing.can_stop):
+            return
+        if leader is not None and not self._is_behind(leader):
+            self._withdraw("lane_order")
+        elif (start_s := crossing.start_s) is not None:
+            car, promise = crossing.car, crossing.promise
+            if crossing.lateness_s(now_s, car.hurry_factor) > tolerance_s:
+                self._misses += 1
+                if (leader is None or leader.answered) and self._report(now_s, leader, True):
+                    self._station.counts["late"] += 1
+                else:
+                    self._withdraw("late")
+            elif start_s - now_s < _WATCH_S + promise.speed_mps / car.decel:
+                if not self._lookout.has_room(crossing, promise, start_s):
+                    self._withdraw("no_room")
+                elif self._lookout.danger_m(crossing, promise, start_s) < math.inf:
+                    self._withdraw("junction_occupied")
+
+    def may_apply(self, now_s: float) -> bool:
+        return not self._asking and now_s >= self._retry_s and self.absent
+
+    def apply(self, now_s: float, leader: "Applicant | None", backed_up: bool) -> None:
+        """Report, if it is time to."""
+        joins = leader is not None and leader.crossing.start_s is None
+        if not self._report(now_s, leader, joins, backed_up):
+            self._retry_s = now_s + _RETRY_S
+
+    def finish(self, *, crossed: bool) -> None:
+        station, vehicle, truth = self._station, self._vehicle, self._truth
+        if vehicle is None:
+            return
+        if crossed:
+            start_ms = vehicle.grant.start if vehicle.grant else None
+            earliest_ms = truth.earliest_ms if start_ms is None else start_ms
+            truth = truth._replace(
+                vehicle=vehicle.trip.vehicle, earliest_ms=min(truth.earliest_ms, earliest_ms)
+            )
+            for tell in station.on_outcome:
+                tell(station.now_ms, vehicle.outcome(truth))
+        station.leave(vehicle, crossed=crossed)
+
+    def _is_behind(self, leader: "Applicant") -> bool:
+        own_s, leader_s = self.crossing.start_s, leader.crossing.start_s
+        if leader_s is not None:
+            return own_s is None or own_s > leader_s
+        return leader._asking or not leader.crossing.can_stop
+
+    def _withdraw(self, cause: str) -> None:
+        assert self._vehicle is not None
+        self._asking, self.crossing.start_s = False, None
+        self._station.counts[cause] += 1
+        self._station.send(self._vehicle, self._vehicle.cancel(self._station.now_ms))
+        self.crossing.choose_hold(self._not_before_m, 0.0)
+
+    def _report(
+        self, now_s: float, leader: "Applicant | None", at_once: bool, backed_up: bool = False
+    ) -> bool:
+        crossing, station = self.crossing, self._station
+        if crossing.start_s is not None:
+            crossing.choose_hold(self._not_before_m, 0.0)
+        behind_s = -math.inf
+        if leader is not None:
+            behind_s = (leader.crossing.start_s or leader._expected_s) + crossing.car.headway_s
+        for speed in (*(crossing.top_speed * share for share in _SPEED_SHARES), CRAWL_MPS):
+            promise = crossing.promise_at(min(crossing.top_speed, max(speed, CRAWL_MPS)))
+            desired_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+            if desired_s > now_s + REPORT_AHEAD_S and not at_once and speed == crossing.top_speed:
+                if crossing.line_m - crossing.car.odometer_m > REPORT_AHEAD_S * speed / 2:
+                    return False
+            expected_s = self._free_slot_s(promise, max(desired_s, behind_s))
+            if backed_up and not at_once and expected_s > now_s + REPORT_AHEAD_S + 1:
+                return False
+            if self._lookout.has_room(crossing, promise, expected_s):
+                break
+        else:
+            return False
+        if self._lookout.danger_m(crossing, promise, expected_s) < math.inf:
+            return False
+        revising = crossing.start_s is not None
+        wait_s, earliest_s = self._patience(promise, now_s, -math.inf if revising else expected_s)
+        # Whatever keeps making it late, such as a driver model that accelerates gently, is allowed for.
+        earliest_s += min(5.0, 0.2 * max(0, self._misses - 1) ** 2)
+        trip = self._trip(promise, now_s)
+        earliest_ms = math.ceil(1000 * earliest_s)
+        trip = trip._replace(earliest_ms=earliest_ms, desired_ms=max(earliest_ms, trip.desired_ms))
+        if self._vehicle is None:
+            self._vehicle = station.join(trip, self._strategy, crossing.car.name)
+        self._asking, self._expected_s = True, expected_s
+        crossing.promise, crossing.start_s = promise, None
+        trip = trip._replace(vehicle=self._vehicle.trip.vehicle)
+        decide_by_ms = station.now_ms + round(1000 * wait_s)
+        station.send(
+            self._vehicle, self._vehicle.ask(station.now_ms, trip, decide_by_ms=decide_by_ms)
+        )
+        self.read_answer()
+        return True
+
+    def _patience(self, promise: Promise, now_s: float, aim_s: float) -> tuple[float, float]:
+        """How long the round may take without costing the start at `aim_s`, and the earliest start
+        that is left once its answer is here."""
+        crossing, car = self.crossing, self.crossing.car
+        answer_steps = math.ceil(self._station.answer_time_s / STEP_S - 0.01)
+        window_steps = int(self._station.channel.settings.window_ms / 1000 / STEP_S)
+        state, best = (car.odometer_m, car.speed), None
+        for step in range(answer_steps + min(window_steps, 100) + 1):
+            if step >= answer_steps and (step - answer_steps) % 3 == 0:
+                then_s = now_s + step * STEP_S
+                earliest_s = then_s + crossing.time_to_line(promise, car.hurry_factor, state)
+                if best is not None and earliest_s > aim_s:
+                    break
+                best = (max(0, step - answer_steps - 1) * STEP_S, earliest_s)
+            state = crossing.waiting_step(*state)
+        assert best is not None
+        return best
+
+    def _free_slot_s(self, promise: Promise, from_s: float) -> float:
+        """The first start that the overheard grants leave."""
+        channel = self._station.channel
+        body = channel.separation.body(self.crossing.passage.name, promise.length_m, promise[0])
+        tick = math.ceil(1000 * from_s / channel.settings.tick_ms)
+        return channel.granted.first_free(body, tick) * channel.settings.tick_ms / 1000
+
+    def _trip(self, promise: Promise, now_s: float) -> Trip:
+        crossing, car = self.crossing, self.crossing.car
+        earliest_ms, desired_ms = (
+            math.ceil(1000 * (now_s + crossing.time_to_line(promise, factor)))
+            for factor in (car.hurry_factor, car.cruise_factor)
+        )
+        return Trip(
+            topic_name(car.name),
+            earliest_ms,
+            desired_ms,
+            crossing.passage.name,
+            length_m=promise.length_m,
+            speed_mps=promise.speed_mps,
+        )

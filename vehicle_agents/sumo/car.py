@@ -1,0 +1,82 @@
+"""A SUMO vehicle as its own controller sees it: sensors, limits and actuators."""
+
+import math
+from typing import Any
+
+from vehicle_agents.sumo.engine import STEP_S
+
+# SUMO's speed modes. OWN_WAY still follows the vehicle ahead and keeps to limits of speed and
+# acceleration, but yields to nobody at a junction. EMERGENCY may also brake harder than usual.
+NORMAL, OWN_WAY, EMERGENCY = 31, 39, 35
+# SUMO's lane-change modes: none at all, and only those that the route needs.
+KEEP_LANE, ROUTE_ONLY = 0b011000000000, 0b011000000001
+
+
+class Car:
+    """`odometer_m` is the place of the front. Every distance that others keep is on this scale.
+
+    `halts_at_m` is where it means to stop, which its neighbours know as they would from its
+    awareness messages. `stop_m` is the next stop of its route.
+    """
+
+    def __init__(self, api: Any, name: str) -> None:
+        self.name = name
+        self._api = vehicles = api.vehicle
+        self.length_m: float = vehicles.getLength(name)
+        self.width_m: float = vehicles.getWidth(name)
+        self.min_gap_m: float = vehicles.getMinGap(name)
+        self.headway_s: float = vehicles.getTau(name)
+        self.accel: float = vehicles.getAccel(name)
+        self.decel: float = vehicles.getDecel(name)
+        self.emergency_decel: float = vehicles.getEmergencyDecel(name)
+        self.max_speed: float = vehicles.getMaxSpeed(name)
+        self.cruise_factor: float = vehicles.getSpeedFactor(name)
+        # A driver who cruises below the limit can hurry up to it.
+        self.hurry_factor = max(self.cruise_factor, 1.0)
+        if vehicles.getVehicleClass(name) in ("bicycle", "scooter"):
+            # These cruise at a speed of their own, which SUMO's interface gives only this way.
+            self.max_speed = min(self.max_speed, vehicles.getAllowedSpeed(name))
+        self.factor = self.cruise_factor
+        self.odometer_m = self.speed = self.acceleration = 0.0
+        self.lane = ""
+        self.halts_at_m = self.stop_m = math.inf
+        self.hindered = False
+        self._own_lane_mode: int = vehicles.getLaneChangeMode(name)
+        self._lane_mode, self._speed_mode, self._command = self._own_lane_mode, NORMAL, -1.0
+
+    def sense(self) -> None:
+        vehicles, name = self._api, self.name
+        speed: float = vehicles.getSpeed(name)
+        self.acceleration, self.speed = (speed - self.speed) / STEP_S, speed
+        self.hindered = speed < self._command - 0.02
+        self.odometer_m = vehicles.getDistance(name)
+        self.lane = vehicles.getLaneID(name)
+
+    def top_speed(self, limit_mps: float, factor: float) -> float:
+        return max(0.1, min(limit_mps * factor, self.max_speed))
+
+    def command(self, speed: float | None) -> None:
+        """The speed for the next step, which SUMO lowers if it is unsafe. None leaves it free."""
+        value = -1.0 if speed is None else max(0.0, speed)
+        if value != self._command:
+            self._command = value
+            self._api.setSpeed(self.name, value)
+
+    def set_factor(self, factor: float) -> None:
+        if factor != self.factor:
+            self.factor = factor
+            self._api.setSpeedFactor(self.name, factor)
+
+    def set_modes(self, speed_mode: int = NORMAL, lane_mode: int | None = None) -> None:
+        lane_mode = self._own_lane_mode if lane_mode is None else lane_mode
+        if speed_mode != self._speed_mode:
+            self._speed_mode = speed_mode
+            self._api.setSpeedMode(self.name, speed_mode)
+        if lane_mode != self._lane_mode:
+            self._lane_mode = lane_mode
+            self._api.setLaneChangeMode(self.name, lane_mode)
+
+    def start_at(self, speed: float) -> None:
+        """Enter the network at a lower speed than SUMO chose."""
+        self.speed = speed
+        self._api.setPreviousSpeed(self.name, speed)

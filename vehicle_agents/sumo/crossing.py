@@ -1,0 +1,170 @@
+"""One vehicle's way over one junction: the slot that it holds, and the speed that keeps it.
+
+A slot is a promise: the front is never ahead of a point that passes the line at `start` at the
+reported speed, and the tail is never much more than the reported length behind that point. So a
+vehicle that must wait does so a run-up short of the line, and one whose run-up is too short reports
+the ground that it will lose as part of its length.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rsu.layout import MIN_SPEED_MPS
+from vehicle_agents.sumo.car import Car
+from vehicle_agents.sumo.course import Course
+from vehicle_agents.sumo.engine import STEP_S
+from vehicle_agents.sumo.motion import shortfall_m, soonest, stopping_m, stopping_speed
+from vehicle_agents.sumo.zones import Passage
+
+# A waiting vehicle keeps this far short of the ground that others use.
+SETBACK_M = 0.5
+
+_MAX_RUN_UP_M = 60.0
+_RUN_UP_SHARE = 0.8
+_GENTLE_DECEL = 3.0
+# Plans use this share of the brakes, so that feedback has some left.
+_BRAKE_SHARE = 0.9
+
+
+class Promise(NamedTuple):
+    """The speed and length that a vehicle reports."""
+
+    speed_mps: float
+    length_m: float
+
+
+@dataclass
+class Crossing:
+    """`start_s` is the slot's start, or None while there is no grant. Places are on the odometer."""
+
+    car: Car
+    passage: Passage
+    course: Course
+    hold_m: float = 0.0
+    promise: Promise = Promise(MIN_SPEED_MPS, 0.0)  # noqa: RUF009
+    start_s: float | None = None
+    _hold_decel: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.line_m = self.course.line_m
+        self.gate_m = self.line_m + self.passage.gate_m
+        self.exit_m = self.line_m + self.passage.way.length_m
+        # Where the front is when the tail is out of everybody's way.
+        self.clear_m = self.line_m + self.passage.clear_m + self.car.length_m
+        self._decel = _BRAKE_SHARE * self.car.decel
+        self.hold_m, self._hold_decel = self.gate_m - SETBACK_M, self._decel
+
+    @property
+    def past_line_m(self) -> float:
+        return self.car.odometer_m - self.line_m
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether the vehicle can still keep out of the junction, and so may give up its slot."""
+        car = self.car
+        gap_m = self.gate_m - 0.1 - car.odometer_m
+        return gap_m >= 0 and car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
+
+    @property
+    def top_speed(self) -> float:
+        """Its cruising speed across the junction."""
+        limit_mps = min(self.passage.way.limit_mps, self.course.before[-1].limit_mps)
+        return self.car.top_speed(limit_mps, self.car.cruise_factor)
+
+    def choose_hold(self, not_before_m: float, unanswered_s: float) -> None:
+        """Pick where to wait: a run-up short of the gate, or as near that as it can still stop."""
+        car = self.car
+        run_up_m = min(_MAX_RUN_UP_M, _RUN_UP_SHARE * self.top_speed**2 / (2 * car.accel))
+        reach_m = car.speed * (STEP_S + unanswered_s) + stopping_m(car.speed, self._decel)
+        hold_m = max(self.gate_m - run_up_m, car.odometer_m + reach_m, not_before_m)
+        self.hold_m = min(hold_m, self.gate_m - SETBACK_M)
+        room_m = max(0.1, self.hold_m - car.odometer_m - car.speed * (STEP_S + unanswered_s))
+        self._hold_decel = min(self._decel, max(_GENTLE_DECEL, car.speed**2 / (2 * room_m)))
+
+    def promise_at(self, speed: float) -> Promise:
+        """A promise, at no more than `speed`, that it can keep even after a stop."""
+        car = self.car
+        run_up_m = max(0.0, self.gate_m - max(self.hold_m, car.odometer_m))
+        speed = min(speed, math.sqrt(2 * car.accel * (run_up_m + self.clear_m - self.gate_m)))
+        speed = min(100.0, max(MIN_SPEED_MPS, math.floor(speed * 10) / 10))
+        lost_m = shortfall_m(math.sqrt(2 * car.accel * run_up_m), speed, car.accel)
+        return Promise(speed, min(100.0, math.ceil((car.length_m + lost_m) * 10 - 1e-6) / 10))
+
+    def time_to_line(
+        self, promise: Promise, factor: float, state: tuple[float, float] | None = None
+    ) -> float:
+        """The soonest start, from now or from a later (place, speed)."""
+        place_m, speed = state or (self.car.odometer_m, self.car.speed)
+        return self._to_gate(place_m, speed, promise.speed_mps, factor)[0] + (
+            (self.line_m - self.gate_m) / promise.speed_mps
+        )
+
+    def waiting_step(self, place_m: float, speed: float) -> tuple[float, float]:
+        """The (place, speed) one step on, for a vehicle that has no grant."""
+        car = self.car
+        cap = stopping_speed(self.hold_m - place_m, self._hold_decel)
+        top = car.top_speed(self.course.before[0].limit_mps, car.cruise_factor)
+        speed = max(0.0, speed - car.decel * STEP_S, min(speed + car.accel * STEP_S, top, cap))
+        return place_m + speed * STEP_S, speed
+
+    def lateness_s(self, now_s: float, factor: float) -> float:
+        """How far behind its promise the vehicle falls if it goes flat out from here."""
+        assert self.start_s is not None
+        car, (speed, length_m) = self.car, self.promise
+        seconds, gate_speed = self._to_gate(car.odometer_m, car.speed, speed, factor)
+        lost_m = shortfall_m(gate_speed, speed, car.accel) - (length_m - car.length_m)
+        return now_s + seconds - self.due_s(self.gate_m) + max(lost_m / speed, -0.1)
+
+    def due_s(self, place_m: float) -> float:
+        """When the promise has the front at this place."""
+        assert self.start_s is not None
+        return self.start_s + (place_m - self.line_m) / self.promise.speed_mps
+
+    def holding_speed(self) -> float:
+        return stopping_speed(self.hold_m - self.car.odometer_m, self._hold_decel)
+
+    def slot_speed(self, now_s: float) -> float:
+        """The speed for the next step of a vehicle that has a grant."""
+        car, speed = self.car, self.promise.speed_mps
+        fastest = car.speed + car.accel * STEP_S
+        if car.odometer_m >= self.gate_m:
+            behind_m = (now_s - self.due_s(car.odometer_m)) * speed
+            catching_up = math.copysign(stopping_speed(abs(behind_m), self._decel), behind_m)
+            return min(fastest, speed + catching_up, self._limit_inside())
+        gap_m = max(0.0, self.gate_m - car.odometer_m - car.speed * STEP_S)
+        fastest = min(
+            fastest,
+            car.top_speed(self.course.before[0].limit_mps, car.factor),
+            math.sqrt(speed * speed + 2 * self._decel * gap_m),
+        )
+        slowest = max(car.speed - car.decel * STEP_S, self.holding_speed())
+        if slowest >= fastest:
+            car.halts_at_m = self.hold_m
+            return fastest
+        left_s = self.due_s(self.gate_m) - now_s - STEP_S
+
+        def spare_s(next_speed: float) -> float:
+            place_m = car.odometer_m + next_speed * STEP_S
+            return left_s - self._to_gate(place_m, next_speed, speed, car.factor)[0]
+
+        if (spare_if_fast := spare_s(fastest)) <= 0:
+            return fastest
+        if (spare_if_slow := spare_s(slowest)) >= 0:
+            car.halts_at_m = self.hold_m if spare_if_slow > 0.5 else math.inf
+            return slowest
+        return slowest + (fastest - slowest) * spare_if_slow / (spare_if_slow - spare_if_fast)
+
+    def _limit_inside(self) -> float:
+        car = self.car
+        on_entry = car.odometer_m < self.line_m
+        limit_mps = self.course.before[-1].limit_mps if on_entry else self.passage.way.limit_mps
+        return car.top_speed(limit_mps, car.factor)
+
+    def _to_gate(
+        self, place_m: float, speed: float, gate_speed: float, factor: float
+    ) -> tuple[float, float]:
+        if place_m >= self.gate_m:
+            return (self.gate_m - place_m) / gate_speed, speed
+        legs = self.course.legs(self.car, place_m, self.gate_m, factor)
+        return soonest(legs, speed, gate_speed, self.car.accel, self._decel)

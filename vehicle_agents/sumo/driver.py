@@ -1,0 +1,236 @@
+"""One vehicle from departure to arrival: which junction is next, and how fast to go."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from rsu.errors import InputError
+from vehicle_agents.strategies import Strategy
+from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
+from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, ROUTE_ONLY, Car
+from vehicle_agents.sumo.course import Course, Roads
+from vehicle_agents.sumo.crossing import SETBACK_M, Crossing
+from vehicle_agents.sumo.engine import STEP_S
+from vehicle_agents.sumo.junctions import RAIL_CLASSES
+from vehicle_agents.sumo.motion import stopping_m, stopping_speed
+
+if TYPE_CHECKING:
+    from vehicle_agents.sumo.traffic import Approaches
+
+RANGE_M = 200.0
+
+# Nearer than this, a vehicle takes any lane that leads across, and no longer looks for a better one.
+_SETTLE_M = 40.0
+_EXIT_ROOM_M = 25.0
+_HURRY_STEP = 0.02
+
+
+class Driver:
+    """`approaches` are by the edges that lead into controlled junctions.
+
+    `applicant` is set once the vehicle is in its lane with nobody left to yield to. Until then it
+    is SUMO's to drive, short of the line.
+    """
+
+    def __init__(
+        self,
+        api: Any,
+        car: Car,
+        roads: Roads,
+        approaches: Mapping[str, "Approaches"],
+        strategy: Strategy,
+    ) -> None:
+        self.car = car
+        self.place: Approaches | None = None
+        self.applicant: Applicant | None = None
+        self.wake_s = -math.inf
+        self.line_m = math.inf
+        # The lane that it must change into, and where it must be able to stop meanwhile.
+        self.wanted_lane: str | None = None
+        self.yield_at_m = math.inf
+        self._api, self._roads, self._approaches, self._strategy = api, roads, approaches, strategy
+        self._leaving: list[tuple[Approaches, Applicant]] = []
+        self._course: Course | None = None
+        self._seen = ("", "")
+        self._last_exit_m = -math.inf
+        self._keep_back_m = 0.0
+        self._departing = True
+        self._guarding = False
+
+    def observe(self, now_s: float) -> None:
+        car, vehicles = self.car, self._api.vehicle
+        car.sense()
+        while self._leaving and car.odometer_m >= self._leaving[0][1].crossing.clear_m:
+            place, applicant = self._leaving.pop(0)
+            place.leaving.remove(applicant)
+            applicant.finish(crossed=True)
+        if self.applicant is not None and self.place is not None:
+            self.applicant.read_answer()
+            if car.odometer_m > self.applicant.crossing.exit_m:
+                self._leaving.append((self.place, self.applicant))
+                self.place.leaving.append(self.applicant)
+                self._last_exit_m, self.applicant = self.applicant.crossing.exit_m, None
+                self._seen = ("", "")
+            elif car.odometer_m > self.line_m:
+                return
+        if not car.lane:  # Parked off the road.
+            self._enter(None)
+            self.wake_s, self._seen = now_s + STEP_S / 2, ("", "")
+            return
+        seen = (car.lane, vehicles.getRouteID(car.name))
+        if car.stop_m < math.inf or seen != self._seen:
+            car.stop_m = self._roads.next_stop_m(car)
+        if seen != self._seen or self.place is None:
+            self._seen = seen
+            self._find_junction(now_s)
+        if self.place is not None and self.applicant is None:
+            self._line_up(self.place)
+        self._departing = False
+
+    def drive(self, now_s: float) -> None:
+        car, place, applicant = self.car, self.place, self.applicant
+        car.halts_at_m = math.inf
+        lane_mode = KEEP_LANE if self._leaving or applicant else ROUTE_ONLY if place else None
+        at_junction = self._course is not None and len(self._course.before) == 1
+        mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf
+        if place is not None and not place.slots:
+            lane_mode = None
+        elif applicant is not None and applicant.crossing.start_s is not None:
+            assert place is not None
+            speed, emergency = self._keep_slot(place, applicant.crossing, now_s)
+            car.set_modes(EMERGENCY if emergency else mode, lane_mode)
+            car.command(speed)
+            return
+        elif place is not None and car.odometer_m <= self.line_m:
+            car.halts_at_m = self.line_m - self._keep_back_m - SETBACK_M
+            speed = stopping_speed(car.halts_at_m - car.odometer_m, 0.9 * car.decel)
+            if applicant is not None:
+                car.halts_at_m = applicant.crossing.hold_m
+                speed = min(
+                    applicant.crossing.holding_speed(),
+                    stopping_speed(self.yield_at_m - car.odometer_m, 0.7 * car.decel),
+                )
+        car.set_factor(car.cruise_factor)
+        car.set_modes(mode, lane_mode)
+        car.command(speed if speed < car.speed + car.accel * STEP_S else None)
+
+    def vanish(self) -> None:
+        """The vehicle has arrived, or has been teleported."""
+        for place, applicant in self._leaving:
+            place.leaving.remove(applicant)
+            applicant.finish(crossed=True)
+        self._leaving, self._seen = [], ("", "")
+        self._enter(None)
+
+    def _keep_slot(
+        self, place: "Approaches", crossing: Crossing, now_s: float
+    ) -> tuple[float, bool]:
+        car = self.car
+        assert crossing.start_s is not None
+        if car.odometer_m >= crossing.gate_m:
+            car.set_factor(car.cruise_factor)
+        elif car.factor < car.hurry_factor and crossing.lateness_s(now_s, car.factor) > 0.02:
+            car.set_factor(min(car.hurry_factor, car.factor + _HURRY_STEP))
+        speed = min(
+            crossing.slot_speed(now_s),
+            stopping_speed(crossing.course.halt_m - SETBACK_M - car.odometer_m, 0.9 * car.decel),
+        )
+        if crossing.can_stop:
+            return speed, False
+        danger_m = place.lookout.danger_m(crossing, crossing.promise, crossing.start_s)
+        gap_m = danger_m - SETBACK_M - car.odometer_m
+        if (guarded := stopping_speed(gap_m, 0.9 * car.decel)) >= speed:
+            return speed, False
+        place.station.counts["guarded"] += not self._guarding
+        self._guarding, car.halts_at_m = True, danger_m
+        needed = car.speed**2 / (2 * max(gap_m, 0.01))
+        if needed <= car.decel:
+            return guarded, False
+        return car.speed - min(needed, car.emergency_decel) * STEP_S, True
+
+    def _find_junction(self, now_s: float) -> None:
+        car, vehicles = self.car, self._api.vehicle
+        route, index = vehicles.getRoute(car.name), vehicles.getRouteIndex(car.name)
+        first = index + car.lane.startswith(":")
+        target = next(
+            (i for i in range(first, len(route) - 1) if route[i] in self._approaches), None
+        )
+        ahead_m, top = math.inf, min(car.max_speed, 50.0)
+        if target is not None:
+            end_m = self._api.lane.getLength(f"{route[target]}_0")
+            ahead_m = max(0.0, vehicles.getDrivingDistance(car.name, route[target], end_m))
+        range_m = max(
+            RANGE_M, (REPORT_AHEAD_S + 1) * car.speed, 2 * stopping_m(car.speed, car.decel)
+        )
+        if (
+            target is None
+            or (ahead_m > range_m and self.place is None)
+            or (ahead_m > range_m and self.place is not self._approaches[route[target]])
+        ):
+            self._enter(None)
+            # A route can change at any time, so no vehicle sleeps for long.
+            self.wake_s = now_s if self._leaving else now_s + min(1.0, (ahead_m - range_m) / top)
+            return
+        place = self._approaches[route[target]]
+        if vehicles.getVehicleClass(car.name) in RAIL_CLASSES:
+            raise InputError(
+                f"the rail vehicle {car.name!r} crosses junction "
+                f"{place.station.site.junction.id!r}, and trains cannot keep slots"
+            )
+        course = self._course = self._roads.course(car, target - index)
+        self.line_m = car.odometer_m + ahead_m if course is None else course.line_m
+        self._keep_back_m = place.keep_back_m(course and course.way.entry.lane, route[target])
+        self._enter(place)
+        if self.applicant is not None:
+            crossing = self.applicant.crossing
+            if course is not None and course.way is crossing.course.way:
+                crossing.course = course
+            else:
+                self._give_up()
+        if self._departing and place.slots:
+            gap_m = self.line_m - self._keep_back_m - SETBACK_M - car.odometer_m
+            if (speed := stopping_speed(gap_m, 0.9 * car.decel)) < car.speed:
+                car.start_at(speed)
+
+    def _line_up(self, place: "Approaches") -> None:
+        car, course = self.car, self._course
+        self.wanted_lane = None
+        ahead_m = self.line_m - car.odometer_m
+        if course is None or ahead_m > _SETTLE_M + stopping_m(car.speed, car.decel):
+            for lane, _, _, offset, *_ in self._api.vehicle.getBestLanes(car.name):
+                if lane == car.lane and offset:
+                    edge, _, index = lane.rpartition("_")
+                    self.wanted_lane = f"{edge}_{int(index) + (1 if offset > 0 else -1)}"
+                    return
+        if course is None or not course.free or car.stop_m <= self.line_m:
+            return
+        passage = place.station.site.passage(course.way, car.length_m, car.width_m)
+        if passage is None:
+            raise InputError(
+                f"the vehicle {car.name!r} is larger than any type that the scenario declares; "
+                "give it a <vType> of its own"
+            )
+        spare_m = self.line_m - self._last_exit_m - car.length_m - _EXIT_ROOM_M
+        self.applicant = Applicant(
+            Crossing(car, passage, course),
+            place.station,
+            place.lookout,
+            self._strategy,
+            # Waiting far back would fill the exit of the junction before.
+            not_before_m=self.line_m - max(0.0, spare_m) / 2,
+        )
+        self._guarding = False
+
+    def _enter(self, place: "Approaches | None") -> None:
+        if place is not self.place:
+            self._give_up()
+            if self.place is not None:
+                del self.place.drivers[self.car.name]
+            if place is not None:
+                place.drivers[self.car.name] = self
+            self.place = place
+
+    def _give_up(self) -> None:
+        if self.applicant is not None:
+            self.applicant.finish(crossed=self.applicant.crossing.past_line_m > 0)
+            self.applicant = None

@@ -1,0 +1,136 @@
+"""Judges that share nothing with the vehicles' control or with the layout's zones."""
+
+import math
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import msgspec
+
+from rsu.protocol import Message, parse_topic
+from vehicle_agents.sumo.junctions import Junction
+
+# Vehicles this near the junction's paths are judged too.
+_SURROUNDS_M = 25.0
+_POSITION, _ANGLE, _LANE, _VEHICLES = 0x42, 0x43, 0x51, 0xA4
+
+
+class Rectangle(NamedTuple):
+    """Its centre, the unit vector along it, and its half length and half width."""
+
+    x: float
+    y: float
+    along_x: float
+    along_y: float
+    half_length: float
+    half_width: float
+
+    @classmethod
+    def behind(
+        cls, front: tuple[float, float], heading_deg: float, length: float, width: float
+    ) -> "Rectangle":
+        """From the middle of the front bumper, and a heading clockwise from north."""
+        dx, dy = math.sin(math.radians(heading_deg)), math.cos(math.radians(heading_deg))
+        half = length / 2
+        return cls(front[0] - dx * half, front[1] - dy * half, dx, dy, half, width / 2)
+
+    def overlaps(self, other: "Rectangle") -> bool:
+        """Two rectangles are apart exactly if the direction of some side separates them."""
+        dx, dy = other.x - self.x, other.y - self.y
+        if abs(dx) + abs(dy) > 1.5 * (self[4] + self[5] + other[4] + other[5]):
+            return False
+        return all(
+            abs(dx * x + dy * y) < self._reach(x, y) + other._reach(x, y)
+            for box in (self, other)
+            for x, y in ((box.along_x, box.along_y), (-box.along_y, box.along_x))
+        )
+
+    def _reach(self, x: float, y: float) -> float:
+        along, across = self.along_x * x + self.along_y * y, self.along_x * y - self.along_y * x
+        return self.half_length * abs(along) + self.half_width * abs(across)
+
+
+class Ledger:
+    """Who holds a grant, going only by the bytes that vehicles sent and that reached them."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+        self._owners: dict[str, str] = {}
+        self._seqs: dict[str, int] = {}
+        self._starts_ms: dict[str, int] = {}
+
+    def register(self, owner: str, name: str) -> None:
+        self._names[owner], self._owners[name] = name, owner
+
+    def forget(self, name: str) -> None:
+        if self._names.get(owner := self._owners.pop(name)) == name:
+            del self._names[owner]
+        self._seqs.pop(name, None)
+        self._starts_ms.pop(name, None)
+
+    def see(self, message: Message) -> None:
+        topic = parse_topic(message.topic)
+        try:
+            fields = msgspec.msgpack.decode(message.payload, type=dict[str, Any])
+        except msgspec.DecodeError:
+            return
+        assert topic is not None
+        name, seq = topic.vehicle, fields.get("seq")
+        if topic.kind == "report" and seq != self._seqs.get(name):
+            self._seqs[name] = fields["seq"]
+            self._starts_ms.pop(name, None)
+        elif fields.get("status") == "granted" and seq == self._seqs.get(name):
+            self._starts_ms[name] = fields["start"]
+
+    def start_ms(self, owner: str) -> int | None:
+        return self._starts_ms.get(self._names.get(owner, ""))
+
+
+class Referee:
+    """Watches one junction. `overlaps` has the time at which each pair of rectangles first met.
+
+    `slot_errors_ms` has, for each entry with a grant, how long after its start the front crossed.
+    """
+
+    def __init__(self, api: Any, junction: Junction, ledger: Ledger) -> None:
+        self.overlaps: dict[tuple[str, str], int] = {}
+        self.ungranted: list[str] = []
+        self.slot_errors_ms: list[float] = []
+        self._api, self._id, self._ledger = api, junction.id, ledger
+        # For each lane inside or after the junction, how far its start is past the stop line.
+        self._past_line_m = {way.exit.lane: way.length_m for way in junction.ways}
+        for way in junction.ways:
+            for index, stretch in enumerate(way.inside):
+                self._past_line_m[stretch.lane] = sum(s.length_m for s in way.inside[:index])
+        self._entries = {way.entry.lane for way in junction.ways}
+        self.lanes = self._entries | set(self._past_line_m)
+        self._approaching: set[str] = set()
+        self._sizes: dict[str, tuple[float, float]] = {}
+        points = (point for way in junction.ways for s in way.inside for point in s.shape)
+        radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
+        api.junction.subscribeContext(junction.id, _VEHICLES, radius_m, [_POSITION, _ANGLE, _LANE])
+
+    def watch(self, now_ms: int) -> None:
+        vehicles = self._api.vehicle
+        near = self._api.junction.getContextSubscriptionResults(self._id) or {}
+        boxes, approaching, sizes = {}, set(), {}
+        for name, seen in near.items():
+            if (lane := seen[_LANE]) not in self.lanes:
+                continue
+            size = self._sizes.get(name) or (vehicles.getLength(name), vehicles.getWidth(name))
+            sizes[name] = size
+            boxes[name] = Rectangle.behind(seen[_POSITION], seen[_ANGLE], *size)
+            if lane in self._entries:
+                approaching.add(name)
+            elif name in self._approaching or (name not in self._sizes and lane.startswith(":")):
+                past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
+                self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
+        self._approaching, self._sizes = approaching, sizes
+        for (a, first), (b, second) in combinations(boxes.items(), 2):
+            if first.overlaps(second):
+                self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
+
+    def _enter(self, name: str, crossed_ms: float) -> None:
+        if (start_ms := self._ledger.start_ms(name)) is None:
+            self.ungranted.append(name)
+        else:
+            self.slot_errors_ms.append(crossed_ms - start_ms)

@@ -1,0 +1,108 @@
+"""A scenario under slots in real time, against a separate `rsu serve`."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from rsu.errors import InputError, RunError
+from rsu.logs.check import SafetyChecker
+from rsu.logs.recorder import LogWriter
+from rsu.protocol import Message
+from rsu.scheduling import Policy
+from rsu.service.endpoint import Endpoint
+from rsu.service.link import Link
+from rsu.settings import Settings
+from vehicle_agents.session import Session, open_channel_topics, open_session
+from vehicle_agents.sumo.engine import STEP_MS, running
+from vehicle_agents.sumo.run import Drive, Options, Study, log_path
+from vehicle_agents.sumo.station import Station
+from vehicle_agents.sumo.summary import Summary
+
+# Vehicles wait at the line while a unit is away. After this long the run ends.
+SILENCE_MS = 60_000
+
+
+class _Broker:
+    """A session in the shape of a `Network`."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._heard: list[Message] = []
+        self._unanswered_since_ms: int | None = None
+
+    def send(self, messages: Iterable[Message], now_ms: int) -> None:
+        for message in messages:
+            self.session.send([message])
+            self._unanswered_since_ms = self._unanswered_since_ms or now_ms
+
+    def advance(self, now_ms: int) -> list[Message]:
+        heard, self._heard = self._heard, []
+        if any("/allocation/" in message.topic for message in heard):
+            self._unanswered_since_ms = None
+        elif now_ms - (self._unanswered_since_ms or now_ms) > SILENCE_MS:
+            name = self.session.channel.intersection
+            raise RunError(f"the unit of {name!r} has not answered for {SILENCE_MS // 1000} s")
+        return heard
+
+    async def listen(self, until_ms: int) -> None:
+        while (message := await self.session.receive(until_ms)) or self.session.now_ms() < until_ms:
+            if message is not None:
+                self._heard.append(message)
+
+
+async def run_live(
+    study: Study,
+    endpoint: Endpoint,
+    seed: int,
+    folder: Path,
+    options: Options,
+    policy: Policy | None = None,
+) -> tuple[Summary, Settings]:
+    """Also gives the settings that the first unit announces. `policy` is for strategic vehicles."""
+    brokers, stations, checkers = [], [], []
+    async with contextlib.AsyncExitStack() as stack:
+        for site in study.sites:
+            name = site.junction.name
+            session = await stack.enter_async_context(
+                open_session(
+                    endpoint, name, open_channel_topics(name), policy=policy, layout=site.layout
+                )
+            )
+            settings = session.channel.settings
+            if settings.layout is not site.layout:
+                raise InputError(
+                    f"the unit of {name!r} runs another layout than this junction's; save it with "
+                    "--save-layout FILE, and give that to rsu serve as --layout FILE"
+                )
+            if policy is not None and policy.name != settings.policy:
+                raise InputError(f"--policy is {policy.name!r}; the unit's is {settings.policy!r}")
+            brokers.append(_Broker(session))
+            station = Station(site, brokers[-1], session.channel, seed)
+            station.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
+            stations.append(station)
+            checkers.append(SafetyChecker(settings))
+            listeners: list[SafetyChecker | LogWriter] = [checkers[-1]]
+            if options.record:
+                log = stack.enter_context(LogWriter(log_path(study, site, folder)))
+                station.on_outcome.append(log.note_outcome)
+                listeners.append(log)
+            link = await stack.enter_async_context(Link(endpoint, [f"v2i/{name}/#"]))
+            stack.callback(asyncio.create_task(_witness(link, session, listeners)).cancel)
+        engine = stack.enter_context(running(study.signalised, seed, folder, gui=options.gui))
+        clock = brokers[0].session
+        offset_ms = (clock.now_ms() // 1000 + 1) * 1000 - round(engine.begin_s * 1000)
+        drive = Drive(engine, stations, seed, options, offset_ms)
+        while not engine.finished:
+            due_ms = engine.now_ms + STEP_MS + offset_ms
+            await asyncio.gather(*(broker.listen(due_ms) for broker in brokers))
+            drive.step()
+    return drive.summary(folder, checkers, []), clock.channel.settings
+
+
+async def _witness(
+    link: Link, session: Session, listeners: list[SafetyChecker | LogWriter]
+) -> None:
+    async for message in link:
+        for listener in listeners:
+            listener.see(session.now_ms(), message)

@@ -1,0 +1,169 @@
+"""What a vehicle sees for itself: room beyond the junction, and vehicles overdue inside it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from vehicle_agents.sumo.car import Car
+from vehicle_agents.sumo.course import LOOK_BEYOND_M
+from vehicle_agents.sumo.crossing import Crossing, Promise
+from vehicle_agents.sumo.motion import after, stopping_m, time_over
+
+CRAWL_MPS = 2.5
+
+# A vehicle that brakes is taken to go on braking for this long.
+_BRAKING_S = 1.5
+# The part of its headway that a vehicle may use up, since a little braking costs little time.
+_HEADWAY_GIVE = 0.7
+_GUARD_S = 0.15
+
+
+class _Ahead(NamedTuple):
+    """A vehicle on a lane. `halt_m` and `place_m` count from the lane's start."""
+
+    car: Car
+    place_m: float
+    halt_m: float
+    speed: float
+    acceleration: float
+    top_speed: float
+
+
+class _Forecast(NamedTuple):
+    crossing: Crossing
+    acceleration: float
+    goal_speed: float
+
+    def time_to(self, place_m: float) -> float:
+        car = self.crossing.car
+        return time_over(place_m - car.odometer_m, car.speed, self.acceleration, self.goal_speed)
+
+
+class Lookout:
+    """For one junction. Call `scan` at each step with all the crossings that hold a grant."""
+
+    def __init__(self, api: Any, cars: Mapping[str, Car], tolerance_s: float) -> None:
+        self._api, self._cars, self._tolerance_s = api, cars, tolerance_s
+        self._now_s = 0.0
+        self._lanes: dict[str, list[_Ahead]] = {}
+        self._granted: list[Crossing] = []
+        self._overdue: list[_Forecast] = []
+
+    def scan(self, now_s: float, granted: Iterable[Crossing]) -> None:
+        self._now_s, self._granted = now_s, list(granted)
+        self._lanes.clear()
+        self._overdue = []
+        for crossing in self._granted:
+            if crossing.car.odometer_m > crossing.hold_m and not crossing.can_stop:
+                forecast = self._forecast(crossing)
+                if self._is_overdue(forecast):
+                    self._overdue.append(forecast)
+
+    def has_room(self, crossing: Crossing, promise: Promise, start_s: float) -> bool:
+        """Whether the vehicle can keep `promise` until its tail is out, behind all that is ahead."""
+        car, course, speed = crossing.car, crossing.course, promise.speed_mps
+        way = course.way
+        for stretch in (way.inside[-1], way.exit):
+            limit_mps = self._api.lane.getMaxSpeed(stretch.lane)
+            if limit_mps < stretch.limit_mps and limit_mps * car.cruise_factor < speed:
+                return False
+        clear_s = start_s + (crossing.clear_m - crossing.line_m) / speed - self._now_s
+        give_m = (1 - _HEADWAY_GIVE) * car.headway_s * speed
+        # Where the front must be free to go, and the same with the vehicles between added.
+        own_m = needed_m = crossing.clear_m + give_m + stopping_m(speed, car.decel)
+        if car.stop_m < own_m and speed > CRAWL_MPS:
+            return False
+        between = [
+            other
+            for other in self._granted
+            if other.course.way.exit is way.exit or other.course.way.exit.lane == way.exit.lane
+            if other is not crossing and other.car.odometer_m < other.exit_m
+            if other.start_s is not None and other.start_s < start_s
+        ]
+        for other in sorted(between, key=lambda other: -(other.start_s or 0)):
+            needed_m += other.car.length_m + car.min_gap_m
+            if other.car.stop_m - other.exit_m + crossing.exit_m < needed_m:
+                return False
+        clear_s -= len(between) * car.headway_s
+        for span in course.beyond:
+            for other_car, place_m, halt_m, other_speed, acceleration, top in self._on(span.lane):
+                if other_car is car or span.start_m + place_m < car.odometer_m:
+                    continue
+                if span.start_m + place_m > crossing.exit_m + LOOK_BEYOND_M:
+                    break
+                needed_m += other_car.length_m + car.min_gap_m
+                goal = top if acceleration > 0 else max(0, other_speed + acceleration * _BRAKING_S)
+                moved_m, then = after(max(0.0, clear_s), other_speed, acceleration, goal)
+                rest_m = min(halt_m, place_m + moved_m + stopping_m(then, car.decel))
+                if span.start_m + rest_m < needed_m:
+                    return False
+                clear_s -= car.headway_s
+        # A line too near to clear at any speed must not shut the junction: it is crossed at a crawl.
+        return course.halt_m >= needed_m or (speed <= CRAWL_MPS and needed_m == own_m)
+
+    def danger_m(self, crossing: Crossing, promise: Promise, start_s: float) -> float:
+        """Where the vehicle would first meet one that is overdue. Infinite if nowhere."""
+        nearest_m, car = math.inf, crossing.car
+        for forecast in self._overdue:
+            other = forecast.crossing
+            assert other.start_s is not None
+            for zone in crossing.passage.shared.get(other.passage.name, ()):
+                enters_m = crossing.line_m + zone.enters_m
+                other_leaves_m = other.line_m + zone.other_leaves_m + other.car.length_m
+                if car.odometer_m > enters_m or other.car.odometer_m > other_leaves_m:
+                    continue
+                if other.start_s > start_s and other.past_line_m < zone.other_enters_m:
+                    continue
+                arrives_s = max(
+                    start_s + zone.enters_m / promise.speed_mps - self._now_s,
+                    time_over(enters_m - car.odometer_m, car.speed, car.accel, car.max_speed),
+                )
+                if forecast.time_to(other_leaves_m) + _GUARD_S > arrives_s:
+                    nearest_m = min(nearest_m, enters_m)
+        return nearest_m
+
+    def _forecast(self, crossing: Crossing) -> _Forecast:
+        car, promise = crossing.car, crossing.promise
+        assert crossing.start_s is not None
+        goal = promise.speed_mps
+        if car.hindered or car.halts_at_m < math.inf:
+            if car.acceleration <= 0:
+                goal = max(0.0, car.speed + car.acceleration * _BRAKING_S)
+            forecast = _Forecast(crossing, car.acceleration, goal)
+        else:
+            forecast = _Forecast(crossing, car.accel if car.speed < goal else -car.decel, goal)
+        if not self.has_room(crossing, promise, crossing.start_s):
+            start_s = self._now_s - crossing.past_line_m / max(car.speed, 1.0)
+            speeds = (promise.speed_mps * share for share in (0.8, 0.6, 0.4, 0.2))
+            goal = next(
+                (v for v in speeds if self.has_room(crossing, Promise(v, 0.0), start_s)), 0.0
+            )
+            if goal < forecast.goal_speed:
+                return _Forecast(crossing, -car.decel if car.speed > goal else car.accel, goal)
+        return forecast
+
+    def _is_overdue(self, forecast: _Forecast) -> bool:
+        crossing = forecast.crossing
+        spare_m = crossing.promise.length_m - crossing.car.length_m
+        return any(
+            self._now_s + forecast.time_to(place_m)
+            > crossing.due_s(place_m + spare_m) + self._tolerance_s
+            for place_m in (max(crossing.car.odometer_m, crossing.line_m), crossing.clear_m)
+        )
+
+    def _on(self, lane: str) -> list[_Ahead]:
+        """From the lane's start onwards."""
+        if lane not in self._lanes:
+            vehicles, found = self._api.vehicle, []
+            for name in self._api.lane.getLastStepVehicleIDs(lane):
+                if (place_m := vehicles.getLanePosition(name)) > LOOK_BEYOND_M:
+                    break
+                car = self._cars[name]
+                halt_m = min(car.halts_at_m, car.stop_m)
+                if halt_m < math.inf:
+                    halt_m = place_m + max(0.0, halt_m - vehicles.getDistance(name))
+                speed, acceleration = vehicles.getSpeed(name), vehicles.getAcceleration(name)
+                top = vehicles.getAllowedSpeed(name)
+                found.append(_Ahead(car, place_m, halt_m, speed, acceleration, top))
+            self._lanes[lane] = found
+        return self._lanes[lane]
