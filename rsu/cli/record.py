@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import signal
 from pathlib import Path
 
 import click
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.output import json_option, note, print_json, progress, say
+from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.logs.recorder import LogWriter
 from rsu.protocol import check_name
@@ -57,9 +57,7 @@ def command(
     LogWriter.check_free(path, overwrite=overwrite)
 
     async def run() -> tuple[int, int]:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+        stop = stop_on_signal()
 
         def begin() -> LogWriter:
             writer = LogWriter(path, overwrite=overwrite)

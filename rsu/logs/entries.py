@@ -5,6 +5,9 @@ from typing import NamedTuple
 from rsu.protocol import Message
 from rsu.trips import Outcome
 
+# Some 35,000 years. Floats hold every time up to here exactly.
+MAX_TIME_MS = 2**50
+
 
 class Step(NamedTuple):
     """From inside a unit: the message that came in, if one did, and all that the unit sent.

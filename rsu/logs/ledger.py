@@ -57,8 +57,11 @@ class Ledger:
         account = self._open.get(key)
         try:
             report = decode_report(payload)
-        except PayloadError:
-            return None
+        except PayloadError as error:
+            if error.seq is None:
+                return None
+            # Its vehicle loses whatever it held, and counts as one with no slot.
+            report = Report(error.seq, now_ms)
         if report.type != "report":
             if account is not None and report.seq > account.seq:
                 account.ending, account.changed_ms = report.type, now_ms

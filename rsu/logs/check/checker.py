@@ -207,7 +207,7 @@ class SafetyChecker:
             status = decode_status(payload)
         except PayloadError:
             return
-        if status.online and status.now is not None and abs(status.now) < 2**62:
+        if status.online and status.now is not None and abs(status.now) < 2**50:
             if junction.clock_ms is None:
                 # Until now our own clock stood in for the unit's.
                 for vehicle in junction.vehicles.values():

@@ -54,7 +54,7 @@ class Watch:
         """A time that the unit's clock has surely reached. With no status, ours stands in."""
         if self.inside:
             return -math.inf
-        return self.now_ms - self.slack_ms if junction.clock_ms is None else junction.clock_ms
+        return (self.now_ms if junction.clock_ms is None else junction.clock_ms) - self.slack_ms
 
     def flag(
         self, rule: Rule, junction: Junction, name: str, what: str, other: Watched | None = None

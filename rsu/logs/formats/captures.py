@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from rsu.logs.entries import MAX_TIME_MS
 from rsu.logs.formats.lines import MAX_LINE_CHARS
 from rsu.protocol import encoding_of
 
@@ -101,7 +102,7 @@ def read_json(lines: Iterable[str]) -> Iterator[Row | str]:
         try:
             item = _decode_json_line(line)
             time_ms = _time_ms(str(item.tst)) if item.time_ms is None else item.time_ms
-            if time_ms is not None and abs(time_ms) < 2**62 and item.version == 1:
+            if time_ms is not None and abs(time_ms) <= MAX_TIME_MS and item.version == 1:
                 embedded = item.time_ms is None and bytes(item.payload).startswith(b"{")
                 caveat = _ONLY_JSON if embedded else ""
                 yield Row(time_ms, item.topic, _json_payload(item), bool(item.retain), caveat)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from rsu.logs.entries import Entry, Gap, Noted, Seen, Step
+from rsu.logs.entries import MAX_TIME_MS, Entry, Gap, Noted, Seen, Step
 from rsu.logs.formats.lines import Lines
 from rsu.protocol import Message
 from rsu.settings import Settings
@@ -18,7 +18,7 @@ VERSION = 1
 # Of a larger payload this much is kept, with its size: a unit refuses it by size alone.
 MAX_KEPT_BYTES = 2**20
 
-_Time = Annotated[int, Meta(ge=-(2**62), le=2**62)]
+_Time = Annotated[int, Meta(ge=-MAX_TIME_MS, le=MAX_TIME_MS)]
 _UNREADABLE = (msgspec.DecodeError, RecursionError)
 
 
@@ -143,6 +143,9 @@ def read_start(lines: Lines) -> tuple[Header, list[Record]]:
             break
         if not isinstance(item, State):
             break
+        values = msgspec.structs.asdict(item.record).items()
+        if any(name.endswith("_ms") and abs(value or 0) > MAX_TIME_MS for name, value in values):
+            raise lines.fault("the starting state holds a time that cannot be")
         records.append(item.record)
     return header, records
 
