@@ -1,16 +1,14 @@
 """`rsu serve`: the roadside unit on a broker."""
 
 import asyncio
-import contextlib
 import logging
 import math
-import signal
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 import click
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.signals import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
 from rsu.protocol import check_name
@@ -107,15 +105,15 @@ def command(
     LOGGER.setLevel(log_level.upper())
     LOGGER.propagate = False
 
-    def run(stop: asyncio.Event) -> Awaitable[None]:
-        return serve(
+    async def run() -> None:
+        await serve(
             settings,
             intersections,
             endpoint,
             policy=policy,
             state=state or default_folder(endpoint, intersections),
             record=record,
-            stop=stop,
+            stop=stop_on_signal(),
             overwrite=overwrite,
             max_rate=max_rate,
             metrics=None if metrics_port is None else (metrics_host or "127.0.0.1", metrics_port),
@@ -123,21 +121,9 @@ def command(
         )
 
     try:
-        asyncio.run(_until_signal(run))
+        asyncio.run(run())
     except (InputError, RunError, OSError) as error:
         if log_format == "text":
             raise
         log(logging.ERROR, "failed", str(error))
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
-
-
-async def _until_signal(run: Callable[[asyncio.Event], Awaitable[None]]) -> None:
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        # Under nohup, a hang-up stays ignored.
-        if number is None or (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-            continue
-        with contextlib.suppress(NotImplementedError):  # On Windows, Ctrl-C cancels the run.
-            loop.add_signal_handler(number, stop.set)
-    await run(stop)

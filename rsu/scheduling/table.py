@@ -36,6 +36,13 @@ class Table:
         """A table that holds these slots too, and can be added to without changing this one."""
         return Table(self.separation, self if self._slots else self._base)
 
+    def copy(self) -> "Table":
+        """The same slots, unaffected by what is done to this table from now on."""
+        twin = Table(self.separation, self._base and self._base.copy())
+        twin._slots, twin._reach, twin._runs = self._slots.copy(), self._reach, self._runs.copy()
+        twin._lanes = {lane: slots.copy() for lane, slots in self._lanes.items()}
+        return twin
+
     def add(self, body: Body, start: int, arrival: int = 0) -> Slot:
         slot = Slot(start, arrival, body)
         insort(self._slots, slot)

@@ -110,7 +110,8 @@ class Claims:
         else:
             wait_s = LISTEN_S if wary else GLANCE_S
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._transport.until(lambda: False), wait_s)
+            async with asyncio.timeout(wait_s):
+                await self._transport.until(lambda: False)
 
     async def bid(self) -> None:
         self._phase = "bidding"
@@ -219,7 +220,8 @@ class Claims:
             self._publish(name, state, retain=state == "serving")
         while missing := len(self._unechoed):
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._transport.until(lambda: not self._unechoed), ANSWER_S)
+                async with asyncio.timeout(ANSWER_S):
+                    await self._transport.until(lambda: not self._unechoed)
             if len(self._unechoed) == missing:
                 raise RunError(
                     f"the broker does not pass on {claim_topic(min(self._unechoed))}; "

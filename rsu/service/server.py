@@ -6,10 +6,11 @@ import hashlib
 import logging
 import math
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from rsu.errors import InputError, RunError
+from rsu.logs.recorder import Recorder
 from rsu.protocol import Message, Status, check_name, encode, report_topic, status_topic
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import Policy
@@ -48,6 +49,7 @@ async def serve(
     stop: asyncio.Event,
     ready: asyncio.Event | None = None,
     overwrite: bool = False,
+    on_recorder: Callable[[Recorder], None] | None = None,
     max_rate: int = MAX_RATE,
     metrics: tuple[str, int] | None = None,
     connect_timeout_s: float | None = None,
@@ -56,8 +58,9 @@ async def serve(
     """Run a unit until `stop` is set. `ready` is set once the broker has its online status.
 
     With no `state`, nothing is kept on disk. `record` is a log to write, and `overwrite` lets it
-    replace one. `metrics` is a host and port for Prometheus. A broker that is away at the start
-    is waited for, at most `connect_timeout_s`. Raises InputError or RunError with the cause.
+    replace one; `on_recorder` is given its recorder. `metrics` is a host and port for Prometheus.
+    A broker that is away at the start is waited for, at most `connect_timeout_s`. `machine` gives
+    the time. Raises InputError or RunError with the cause.
     """
     names = list(dict.fromkeys(intersections))
     if not 1 <= len(names) <= MAX_INTERSECTIONS:
@@ -65,8 +68,6 @@ async def serve(
     for name in names:
         check_name(name, "intersection")
     if record is not None:
-        from rsu.logs.recorder import Recorder
-
         Recorder.check_free(record, overwrite=overwrite)
     with contextlib.ExitStack() as stack:
         store = None if state is None else Store(state)
@@ -75,8 +76,17 @@ async def serve(
         clock = Clock(machine or Machine(), None if store is None else store.reading)
         identity = _identity(store, clock)
         station = Station(settings, names, policy, store, identity, clock, max_rate)
-        stack.callback(station.outbox.close)
-        server = _Server(station, endpoint, f"rsu{identity}", stack, record, overwrite)
+        stack.callback(station.close)
+
+        def open_recorder() -> Recorder | None:
+            if record is None:
+                return None
+            recorder = stack.enter_context(Recorder(record, station.unit, overwrite=overwrite))
+            if on_recorder is not None:
+                on_recorder(recorder)
+            return recorder
+
+        server = _Server(station, endpoint, f"rsu{identity}", open_recorder)
         if metrics is not None:
             from rsu.service.metrics import exporting
 
@@ -103,14 +113,12 @@ class _Server:
         station: Station,
         endpoint: Endpoint,
         client_id: str,
-        stack: contextlib.ExitStack,
-        record: Path | None,
-        overwrite: bool,
+        open_recorder: Callable[[], Recorder | None],
     ) -> None:
         self._station, self._endpoint, self._client_id = station, endpoint, client_id
-        self._stack, self._record, self._overwrite = stack, record, overwrite
+        self._open_recorder = open_recorder
         self._names = station.unit.intersections
-        self._flush_record = lambda: None
+        self._recorder: Recorder | None = None
         self._online = False
         self._warned: dict[str, float] = {}
         self._dropped = 0
@@ -226,11 +234,8 @@ class _Server:
         await station.claims.bid()
         station.check()
         station.start()
-        if self._record is not None and not station.connections:
-            from rsu.logs.recorder import Recorder
-
-            recorder = Recorder(self._record, station.unit, overwrite=self._overwrite)
-            self._flush_record = self._stack.enter_context(recorder).flush
+        if not station.connections:
+            self._recorder = self._open_recorder()
         self._online = True
         station.resume()
 
@@ -250,7 +255,8 @@ class _Server:
 
     def _each_second(self) -> None:
         station = self._station
-        self._flush_record()
+        if self._recorder is not None:
+            self._recorder.flush()
         station.claims.remind()
         if topics := station.inbox.new_second():
             self._warn("flood", "a vehicle sends faster than the limit", topics=topics[:5])
@@ -262,7 +268,7 @@ class _Server:
         if abs(step_ms := station.clock.behind_system_ms()) < STEP_MS:
             return
         # A recording has one time axis, which cannot run backwards.
-        if station.follow_system_clock(may_go_back=self._record is None):
+        if station.follow_system_clock(may_go_back=self._recorder is None):
             sentence = f"took the system's time; answers resume in {SETTLE_MS / 1000:g} s"
             log(logging.WARNING, "clock_set", sentence, step_ms=step_ms)
         else:

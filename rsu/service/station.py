@@ -16,11 +16,11 @@ from rsu.service.clock import STEP_MS, Clock
 from rsu.service.events import LOGGER, log
 from rsu.service.inbox import Inbox
 from rsu.service.outbox import Outbox
+from rsu.service.planner import Planner
 from rsu.service.store import Store
 from rsu.service.transport import Transport
 from rsu.settings import Settings
-from rsu.unit import Record
-from rsu.unit import Unit as _Unit
+from rsu.unit import Record, Unit
 
 # After the clock is set, vehicles get this long to hear of it before any is answered.
 SETTLE_MS = 3000
@@ -28,30 +28,6 @@ SETTLE_MS = 3000
 MAX_UNSENT = 10_000
 
 _SLICE_S = 0.005
-
-
-class Unit(_Unit):
-    @property
-    def remembered(self) -> int:
-        return len(self._context.expiries)
-
-    def knows(self, intersection: str, vehicle: str) -> bool:
-        return vehicle in self._intersections[intersection].records
-
-    def announce(
-        self,
-        now_ms: int,
-        *,
-        online: bool = True,
-        layout: bool = False,
-        only: Sequence[str] | None = None,
-    ) -> list[Message]:
-        every = self._intersections
-        self._intersections = every if only is None else {name: every[name] for name in only}
-        try:
-            return super().announce(now_ms, online=online, layout=layout)
-        finally:
-            self._intersections = every
 
 
 class Station:
@@ -84,6 +60,7 @@ class Station:
         self.serving = False
         self.connections = 0
         self.settle_on_resume = False
+        self._planner = Planner()
         self._earlier_counts: Counter[str] = Counter()
         # The records that the unit will start from, until it has started.
         self._kept: dict[tuple[str, str], Record] | None = {}
@@ -140,6 +117,10 @@ class Station:
     def pause(self) -> None:
         self.serving = False
 
+    def close(self) -> None:
+        self._planner.close()
+        self.outbox.close()
+
     def hold(self, duration_ms: float) -> None:
         self._held_until_ms = max(self._held_until_ms, self.clock.steady_ms() + duration_ms)
 
@@ -182,9 +163,10 @@ class Station:
             self.outbox.release(self.claims.confirmed)
 
     def tidy(self) -> None:
-        """What need not be done at once: forget, and store the changes that hold no grant back."""
+        """What need not be done at once: forget, plan ahead, and store what no grant waits for."""
         if self._next_slice is None:
             self._work(due=True)
+            self._planner.look_ahead(self.unit, self.clock.now_ms())
         self.outbox.commit()
 
     def follow_system_clock(self, *, may_go_back: bool) -> bool:

@@ -167,7 +167,8 @@ class Transport(asyncio.Protocol):
                 self._client.disconnect()
                 self.flush()
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self.lost.wait(), _GOODBYE_S)
+                    async with asyncio.timeout(_GOODBYE_S):
+                        await self.lost.wait()
         finally:
             self._stream.abort()
 

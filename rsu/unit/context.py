@@ -22,14 +22,16 @@ class Context:
         self.changes: Changes | None = {} if journal else None
         self.counts: Counter[str] = Counter()
         self.faults: deque[str] = deque(maxlen=16)
-        # A heap of (when to look again, intersection, vehicle), with one entry for each record.
+        # A heap of (when to look again, intersection, vehicle), with one entry for each record,
+        # and `evicted` more for records that were forgotten early.
         self.expiries: list[tuple[int, str, str]] = []
+        self.evicted = 0
 
-    def plan(self, requests: Sequence[Request], granted: Table) -> Plan:
+    def plan(self, requests: Sequence[Request], granted: Table, foreseen: Plan | None) -> Plan:
         """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""
         self.counts["rounds"] += 1
         try:
-            plan = self.policy.plan(Round(tuple(requests), granted.draft()))
+            plan = foreseen or self.policy.plan(Round(tuple(requests), granted.draft()))
             fault = fault_in(plan, requests, granted)
         except Exception as error:
             fault = f"{type(error).__name__}: {error}"

@@ -23,6 +23,7 @@ from rsu.scheduling import Body, Request, Round, Table
 from rsu.scheduling.rounds import MAX_ROUND, draw_lot, granted_with
 from rsu.scheduling.table import NO_FLOOR, Slot
 from rsu.unit.context import Context
+from rsu.unit.forecast import Forecast
 from rsu.unit.record import Record
 
 # A round that must close `lead` before a vehicle's earliest time closes this much sooner, so that
@@ -31,8 +32,6 @@ TIMER_ALLOWANCE_MS = 50
 
 
 class Intersection:
-    __slots__ = ("_arrivals", "_closed_until", "_context", "_table", "name", "records", "waiting")
-
     def __init__(self, name: str, context: Context) -> None:
         self.name = name
         self.records: dict[str, Record] = {}
@@ -42,11 +41,13 @@ class Intersection:
         self._table = Table(context.separation)
         self._arrivals = 0
         self._closed_until = NO_FLOOR
+        self._forecast: Forecast | None = None
+        # The vehicles that never had a report accepted, oldest first. They make room for others.
+        self._strays: dict[str, None] = {}
 
     def restore(self, record: Record) -> None:
         """Take back a record from before a restart."""
         context = self._context
-        self._arrivals = max(self._arrivals, record.arrival)
         if record.basis != context.basis:
             if record.status == "pending":
                 self._drop(record.vehicle)  # Its vehicle resends, and is then judged afresh.
@@ -62,6 +63,7 @@ class Intersection:
             self._table.add(body, start, arrival)
         elif record.status == "pending":
             self.waiting[record.vehicle] = self._due_ms(record)
+        self._arrivals = max(self._arrivals, record.arrival)
         self._keep(record)
 
     def receive(
@@ -72,6 +74,7 @@ class Intersection:
         if old is not None and seq <= old.seq:
             self._context.counts["repeats"] += 1
             return [old.answer(encoding)]
+        self._forecast = None
         if old is not None:
             self._end(old, now_ms, crossed=isinstance(report, Report) and report.type == "done")
         try:
@@ -86,10 +89,11 @@ class Intersection:
     def close_round(self, now_ms: int) -> list[Message]:
         """Plan all that wait, and grant those whose time has come."""
         context = self._context
-        records = sorted((self.records[name] for name in self.waiting), key=lambda r: r.arrival)
-        floor = self._floor(now_ms)
+        records, floor = self._in_line(), self._floor(now_ms)
         requests = [self._request(record, floor) for record in records]
-        plan = context.plan(requests, self._table)
+        forecast, self._forecast = self._forecast, None
+        foreseen = forecast.plan if forecast and forecast.requests == requests else None
+        plan = context.plan(requests, self._table, foreseen)
         chosen = [i for i, record in enumerate(records) if self.waiting[record.vehicle] <= now_ms]
         if context.policy.grants_all or len(records) >= MAX_ROUND:
             chosen = list(range(len(records)))
@@ -106,23 +110,52 @@ class Intersection:
             answers.append(self._grant(record, plan.starts[index], payment))
         return answers
 
+    def forecast(self, due_ms: int) -> Forecast | None:
+        """The round as it would close then, unless it is trivial or has been forecast already."""
+        if len(self.waiting) < 3 or self._forecast is not None:
+            return None
+        floor, table = self._first_tick(due_ms), self._table.copy()
+        table.forget(due_ms // self._context.settings.tick_ms)
+        requests = [self._request(record, floor) for record in self._in_line()]
+        self._forecast = Forecast(self._context.policy, requests, table)
+        return self._forecast
+
     def forget(self, vehicle: str, now_ms: int) -> None:
         """Drop a record if its time is up, and else look again then."""
-        record = self.records[vehicle]
+        record = self.records.get(vehicle)
+        if record is None:
+            self._context.evicted -= 1
+            return
         if record.forget_ms > now_ms:
             heapq.heappush(self._context.expiries, (record.forget_ms, self.name, vehicle))
             return
         del self.records[vehicle]
         self.waiting.pop(vehicle, None)
+        self._strays.pop(vehicle, None)
         self._table.forget(now_ms // self._context.settings.tick_ms)
         self._drop(vehicle)
 
     def _end(self, old: Record, now_ms: int, *, crossed: bool) -> None:
         self.waiting.pop(old.vehicle, None)
-        # A slot that was used goes on keeping others at their distance.
-        used = crossed and old.start_ms <= now_ms
-        if old.status == "granted" and old.basis == self._context.basis and not used:
-            self._table.remove(self._slot_of(old))
+        if old.status != "granted":
+            return
+        if not (crossed and old.start_ms <= now_ms):
+            if old.basis == self._context.basis:
+                self._table.remove(self._slot_of(old))
+        elif old.clear_ms > now_ms:
+            # A slot that was used goes on keeping others at their distance, after a restart too.
+            self._keep(replace(old, vehicle=f"/{old.arrival}", forget_ms=old.clear_ms))
+
+    def _make_room(self) -> bool:
+        """Whether one more vehicle can be remembered, if need be in place of a stray."""
+        while len(self.records) >= self._context.settings.max_vehicles:
+            if not self._strays:
+                return False
+            vehicle = next(iter(self._strays))
+            del self._strays[vehicle], self.records[vehicle]
+            self._context.evicted += 1
+            self._drop(vehicle)
+        return True
 
     def _pending(self, vehicle: str, report: Report, encoding: Encoding, now_ms: int) -> Record:
         settings, separation = self._context.settings, self._context.separation
@@ -133,7 +166,7 @@ class Intersection:
             known = report.movement in separation.lanes or len(separation.lanes) == 1
             raise PayloadError("invalid" if known else "unknown_movement", str(error)) from None
         old = self.records.get(vehicle)
-        if old is None and len(self.records) >= settings.max_vehicles:
+        if old is None and not self._make_room():
             raise PayloadError(
                 "full", f"the intersection is at its limit of {settings.max_vehicles} vehicles"
             )
@@ -244,6 +277,7 @@ class Intersection:
             status,
             encoding,
             forget_ms=max(now_ms, now_ms if old is None else old.desired_ms) + STALE_MS,
+            arrival=0 if old is None else old.arrival,
             desired_ms=now_ms if old is None else old.desired_ms,
             reason=None if error is None else error.reason,
             detail=None if error is None else error.detail,
@@ -255,9 +289,15 @@ class Intersection:
 
     def _floor(self, now_ms: int) -> int:
         """The first tick that may be granted now."""
+        self._table.forget(now_ms // self._context.settings.tick_ms)
+        return self._first_tick(now_ms)
+
+    def _first_tick(self, now_ms: int) -> int:
         settings = self._context.settings
-        self._table.forget(now_ms // settings.tick_ms)
         return max(-(-(now_ms + settings.lead_ms) // settings.tick_ms), self._closed_until)
+
+    def _in_line(self) -> list[Record]:
+        return sorted((self.records[name] for name in self.waiting), key=lambda r: r.arrival)
 
     def _due_ms(self, record: Record) -> int:
         last_ms = record.earliest_ms - self._context.settings.lead_ms - TIMER_ALLOWANCE_MS
@@ -281,6 +321,10 @@ class Intersection:
         if record.vehicle not in self.records:
             heapq.heappush(self._context.expiries, (record.forget_ms, self.name, record.vehicle))
         self.records[record.vehicle] = record
+        if record.arrival or record.status == "granted":
+            self._strays.pop(record.vehicle, None)
+        else:
+            self._strays[record.vehicle] = None
         if self._context.changes is not None:
             self._context.changes[self.name, record.vehicle] = record
 

@@ -12,6 +12,8 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
     `arrival` is its number in order of first reports, and `arrived_ms` the time of that report.
     A grant delays nobody from `clear_ms` on. `basis` names the layout and grid under which the
     record was made. `payment` is all that the vehicle owes, for grants that it gave up too.
+
+    A grant under a name that no vehicle can have, empty or with a slash, only keeps others clear.
     """
 
     intersection: str

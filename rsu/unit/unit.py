@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 
@@ -27,6 +27,7 @@ from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
 from rsu.unit.context import Changes, Context
+from rsu.unit.forecast import Forecast
 from rsu.unit.intersection import Intersection
 from rsu.unit.record import Record
 
@@ -95,6 +96,23 @@ class Unit:
             heapq.heappop(timers)
         return timers[0][0] if timers else None
 
+    @property
+    def remembered(self) -> int:
+        """How many records there are."""
+        return len(self._context.expiries) - self._context.evicted
+
+    def knows(self, intersection: str, vehicle: str) -> bool:
+        """Whether a report of this vehicle was accepted, and is not yet forgotten."""
+        place = self._intersections.get(intersection)
+        record = place.records.get(vehicle) if place else None
+        return record is not None and record.arrival > 0
+
+    def forecasts(self, until_ms: int) -> list[Forecast]:
+        """The rounds that will close by then, to be planned ahead. This changes no answer."""
+        due = sorted((due_ms, name) for name, due_ms in self._due.items() if due_ms <= until_ms)
+        forecasts = (self._intersections[name].forecast(due_ms) for due_ms, name in due)
+        return [forecast for forecast in forecasts if forecast is not None]
+
     def receive(self, message: Message, now_ms: int) -> list[Message]:
         """Close the rounds that are due, then answer one message. Nothing in it can raise."""
         answers = self._pass_time(now_ms)
@@ -106,13 +124,24 @@ class Unit:
         answers = self._pass_time(now_ms)
         return self._tell(None, answers) if answers else answers
 
-    def announce(self, now_ms: int, *, online: bool = True, layout: bool = False) -> list[Message]:
-        """Each intersection's status. With `layout`, first its layout, unless that is built in."""
+    def announce(
+        self,
+        now_ms: int,
+        *,
+        online: bool = True,
+        layout: bool = False,
+        only: Sequence[str] | None = None,
+    ) -> list[Message]:
+        """The status of each intersection, or of `only` these.
+
+        With `layout`, first its layout, unless that is built in.
+        """
         settings, messages = self.settings, []
+        names = self.intersections if only is None else only
         if layout and BUILT_IN_LAYOUTS.get(settings.layout.name) != settings.layout:
             payload = msgspec.json.encode(settings.layout)
-            messages += [Message(layout_topic(name), payload, True) for name in self._intersections]
-        for name in self._intersections:
+            messages += [Message(layout_topic(name), payload, True) for name in names]
+        for name in names:
             status = Status(
                 online=online,
                 now=now_ms,
@@ -155,6 +184,9 @@ class Unit:
     def _pass_time(self, now_ms: int) -> list[Message]:
         now_ms = self._now_ms = max(now_ms, self._now_ms)
         expiries = self._context.expiries
+        if 2 * self._context.evicted > len(expiries):
+            expiries[:] = sorted((r.forget_ms, r.intersection, r.vehicle) for r in self.records())
+            self._context.evicted = 0
         while expiries and expiries[0][0] <= now_ms:
             _, name, vehicle = heapq.heappop(expiries)
             self._intersections[name].forget(vehicle, now_ms)
