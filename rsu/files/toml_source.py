@@ -12,6 +12,7 @@ from rsu.files.wording import fault, shown
 
 MAX_DEPTH = 16
 MAX_WORD = 256
+MAX_TABLES = 150_000
 
 Where = tuple[str | int, ...]
 """The keys and indexes that lead to a value."""
@@ -27,6 +28,7 @@ _ODD_SPACE = re.compile("[\xa0\u2000-\u200b\u202f\u3000]")
 _BRACKET = re.compile(r"[\[\]{}]")
 _LONG_WORD = re.compile(rf"(?<!\w)\w{{{MAX_WORD + 1}}}")
 _LONG_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
+_HEADER_OR_KEY = re.compile(r"^[ \t]*+(\[[^,=\n]*+$|[^=\n]*+(?==))", re.MULTILINE)
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 _HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes in place of the curly ones",
@@ -84,6 +86,10 @@ class Source:
         for pattern, cause in ((_LONG_KEY, too_deep), (_LONG_WORD, too_long)):
             if found := pattern.search(skeleton):
                 raise fault(self.path, skeleton.count("\n", 0, found.start()) + 1, cause)
+        # Each table costs the parser a kilobyte, and each dot in a key makes one.
+        keys = _HEADER_OR_KEY.findall(skeleton)
+        if sum(key.count(".") + key.startswith("[") for key in keys) > MAX_TABLES:
+            raise fault(self.path, None, f"there are more tables than the limit of {MAX_TABLES:,}")
         depth = 0
         for found in _BRACKET.finditer(skeleton):
             depth += 1 if found[0] in "[{" else -1

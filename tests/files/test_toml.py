@@ -104,6 +104,11 @@ def test_a_config_refusal_has_the_line_and_the_cause(refusal, line, cause):
     assert cause in message
 
 
+def test_too_many_tables_are_refused(refusal):
+    tables = "".join(f"[a{n}.b.c.d.e.f.g.h.i.j]\n" for n in range(15_001))
+    assert "more tables than the limit of 150,000" in refusal(read_config, tables)
+
+
 def test_a_setting_in_two_spellings_is_refused(refusal):
     assert "given twice" in refusal(read_config, "lead-ms = 1\nlead_ms = 2\n")
 
