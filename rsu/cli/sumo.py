@@ -52,7 +52,7 @@ _ABOUT_THE_LAYOUT = {
     "--rate",
     type=float,
     metavar="PER_HOUR",
-    help=f"Traffic on the four-arm junction, all arms together.  [default: {DEFAULT_RATE_PER_HOUR:g}]",
+    help=f"Traffic on the four-arm junction, in all.  [default: {DEFAULT_RATE_PER_HOUR:g}]",
 )
 @click.option(
     "--lanes", type=click.IntRange(1, 4), help="Its lanes each way on an arm.  [default: 1]"
@@ -61,7 +61,7 @@ _ABOUT_THE_LAYOUT = {
     "--margin-ms",
     type=click.IntRange(300, 10_000),
     default=DEFAULT_MARGIN_MS,
-    help=f"From one vehicle's leaving a zone to the next one's entering.  [default: {DEFAULT_MARGIN_MS}]",
+    help=f"The time between two vehicles on the same ground.  [default: {DEFAULT_MARGIN_MS}]",
 )
 @click.option("--compare", is_flag=True, help="Run signals and other rivals on the same demand.")
 @click.option(

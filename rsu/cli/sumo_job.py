@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import shlex
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -71,13 +72,13 @@ class Job:
             elif self.as_json:
                 print_json({"layouts": [{"intersection": n, "file": str(p)} for n, p in layouts]})
             for intersection, path in layouts:
-                (say if layout_only and not self.as_json else note)(
-                    f"To serve it: rsu serve --broker URL --intersection {intersection} --layout {path}"
-                )
+                flags = shlex.join(["--intersection", intersection, "--layout", str(path)])
+                tell = say if layout_only and not self.as_json else note
+                tell(f"To serve the layout: rsu serve --broker URL {flags}")
 
     def _check_flags(self) -> None:
         given, live = self.unit_flags.given, self.endpoint is not None
-        unit_only = sorted(set(given) - {"seed", "policy"})
+        unit_only = ", ".join(sorted(set(given) - {"seed", "policy"}))
         talk = self.impairment != PERFECT or self.strategy_flags.strategic is not None
         for wrong, cause in (
             ("layout" in given, "the layout comes from the network, so --layout does not apply"),
@@ -97,7 +98,7 @@ class Job:
             ),
             (
                 live and unit_only,
-                f"with --broker the unit has its own settings: give {', '.join(unit_only)} to rsu serve",
+                f"with --broker the unit has its own settings: give {unit_only} to rsu serve",
             ),
             (
                 live and self.impairment != PERFECT,
@@ -105,7 +106,7 @@ class Job:
             ),
             (
                 self.no_slots and (live or talk or self.slots or set(given) - {"seed"}),
-                "with --no-slots no message is sent, so flags about units and messages do not apply",
+                "with --no-slots nobody reports, so flags about units and messages do not apply",
             ),
         ):
             if wrong:

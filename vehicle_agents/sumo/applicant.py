@@ -2,12 +2,14 @@
 
 Reports join a lane in order of arrival, so a vehicle reports only once the one ahead has been
 answered and those behind hold nothing. While the junction is booked far ahead, all keep their
-reports back and then send them together: one round then sees whole queues, and sends them as groups.
+reports back and then send them together. One round then sees whole queues, and can let each lane's
+vehicles pass as a group.
 """
 
 import math
 
 from rsu.errors import RunError
+from rsu.scheduling import Body
 from rsu.trips import Trip
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.crossing import Crossing, Promise
@@ -22,7 +24,7 @@ REPORT_AHEAD_S = 11.0
 BACKLOG_S = 14.0
 
 _RETRY_S = 0.3
-_SPEED_SHARES = (1.0, 0.8, 0.6, 0.4)
+_SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
 # Room and overdue vehicles count from this long before the start, on top of the time to stop.
 _WATCH_S = 2.0
 _PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
@@ -133,27 +135,18 @@ class Applicant:
         crossing, station = self.crossing, self._station
         if crossing.start_s is not None:
             crossing.choose_hold(self._not_before_m, 0.0)
-        behind_s = -math.inf
-        if leader is not None:
-            behind_s = (leader.crossing.start_s or leader._expected_s) + crossing.car.headway_s
-        for speed in (*(crossing.top_speed * share for share in _SPEED_SHARES), CRAWL_MPS):
-            promise = crossing.promise_at(min(crossing.top_speed, max(speed, CRAWL_MPS)))
-            desired_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
-            if desired_s > now_s + REPORT_AHEAD_S and not at_once and speed == crossing.top_speed:
-                if crossing.line_m - crossing.car.odometer_m > REPORT_AHEAD_S * speed / 2:
-                    return False
-            expected_s = self._free_slot_s(promise, max(desired_s, behind_s))
-            if backed_up and not at_once and expected_s > now_s + REPORT_AHEAD_S + 1:
-                return False
-            if self._lookout.has_room(crossing, promise, expected_s):
-                break
-        else:
+        if not (at_once or self._is_near()):
+            return False
+        if (offer := self._best_offer(now_s, leader)) is None:
+            return False
+        promise, expected_s = offer
+        if backed_up and not at_once and expected_s > now_s + REPORT_AHEAD_S + 1:
             return False
         if self._lookout.danger_m(crossing, promise, expected_s) < math.inf:
             return False
         revising = crossing.start_s is not None
         wait_s, earliest_s = self._patience(promise, now_s, -math.inf if revising else expected_s)
-        # Whatever keeps making it late, such as a driver model that accelerates gently, is allowed for.
+        # Allow for whatever keeps making it late, such as a driver model that accelerates gently.
         earliest_s += min(5.0, 0.2 * max(0, self._misses - 1) ** 2)
         trip = self._trip(promise, now_s)
         earliest_ms = math.ceil(1000 * earliest_s)
@@ -188,12 +181,33 @@ class Applicant:
         assert best is not None
         return best
 
-    def _free_slot_s(self, promise: Promise, from_s: float) -> float:
-        """The first start that the overheard grants leave."""
-        channel = self._station.channel
-        body = channel.separation.body(self.crossing.passage.name, promise.length_m, promise[0])
-        tick = math.ceil(1000 * from_s / channel.settings.tick_ms)
-        return channel.granted.first_free(body, tick) * channel.settings.tick_ms / 1000
+    def _is_near(self) -> bool:
+        crossing = self.crossing
+        promise = crossing.promise_at(crossing.top_speed)
+        return -crossing.past_line_m < REPORT_AHEAD_S * promise.speed_mps / 2 or (
+            crossing.time_to_line(promise, crossing.car.cruise_factor) <= REPORT_AHEAD_S
+        )
+
+    def _best_offer(self, now_s: float, leader: "Applicant | None") -> tuple[Promise, float] | None:
+        """The fastest promise with room beyond, and the start that overheard grants leave it."""
+        crossing, channel = self.crossing, self._station.channel
+        tick_s = channel.settings.tick_ms / 1000
+        fastest = crossing.promise_at(crossing.top_speed).speed_mps
+        speeds = {max(min(CRAWL_MPS, fastest), fastest * share) for share in _SPEED_SHARES}
+        for speed in sorted(speeds, reverse=True):
+            promise = crossing.promise_at(speed)
+            from_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+            body = self._body(promise)
+            if leader is not None:
+                gap = channel.separation.ticks(leader._body(leader.crossing.promise), body)
+                from_s = max(from_s, (leader.crossing.start_s or leader._expected_s) + gap * tick_s)
+            start_s = channel.granted.first_free(body, math.ceil(from_s / tick_s - 1e-3)) * tick_s
+            if self._lookout.has_room(crossing, promise, start_s):
+                return promise, start_s
+        return None
+
+    def _body(self, promise: Promise) -> Body:
+        return Body(self.crossing.passage.name, promise.length_m, promise.speed_mps)
 
     def _trip(self, promise: Promise, now_s: float) -> Trip:
         crossing, car = self.crossing, self.crossing.car

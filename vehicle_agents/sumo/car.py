@@ -16,7 +16,8 @@ class Car:
     """`odometer_m` is the place of the front. Every distance that others keep is on this scale.
 
     `halts_at_m` is where it means to stop, which its neighbours know as they would from its
-    awareness messages. `stop_m` is the next stop of its route.
+    awareness messages. `stop_m` is the next stop of its route. `hindered_s` is how long SUMO has
+    held it below the speed commanded.
     """
 
     def __init__(self, api: Any, name: str) -> None:
@@ -40,7 +41,8 @@ class Car:
         self.odometer_m = self.speed = self.acceleration = 0.0
         self.lane = ""
         self.halts_at_m = self.stop_m = math.inf
-        self.hindered = False
+        self.hindered_s = 0.0
+        self._ignored = ""
         self._own_lane_mode: int = vehicles.getLaneChangeMode(name)
         self._lane_mode, self._speed_mode, self._command = self._own_lane_mode, NORMAL, -1.0
 
@@ -48,7 +50,7 @@ class Car:
         vehicles, name = self._api, self.name
         speed: float = vehicles.getSpeed(name)
         self.acceleration, self.speed = (speed - self.speed) / STEP_S, speed
-        self.hindered = speed < self._command - 0.02
+        self.hindered_s = self.hindered_s + STEP_S if speed < self._command - 0.02 else 0.0
         self.odometer_m = vehicles.getDistance(name)
         self.lane = vehicles.getLaneID(name)
 
@@ -75,6 +77,12 @@ class Car:
         if lane_mode != self._lane_mode:
             self._lane_mode = lane_mode
             self._api.setLaneChangeMode(self.name, lane_mode)
+
+    def ignore(self, names: str) -> None:
+        """Yield at no junction to these vehicles, whose names are set apart by spaces."""
+        if names != self._ignored:
+            self._ignored = names
+            self._api.setParameter(self.name, "junctionModel.ignoreIDs", names)
 
     def start_at(self, speed: float) -> None:
         """Enter the network at a lower speed than SUMO chose."""

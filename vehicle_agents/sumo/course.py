@@ -64,7 +64,7 @@ class Roads:
         self._onward: dict[str, tuple[str, bool]] = {}
 
     def course(self, car: Car, edges_to_go: int) -> Course | None:
-        """None if the car must first change lane. Its route has this many more edges to the line."""
+        """None if the car must first change lane. The line is `edges_to_go` edges on."""
         before: list[Span] = []
         spans = self._ahead(car)
         for span in spans:

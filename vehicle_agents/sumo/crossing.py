@@ -36,7 +36,7 @@ class Promise(NamedTuple):
 
 @dataclass
 class Crossing:
-    """`start_s` is the slot's start, or None while there is no grant. Places are on the odometer."""
+    """`start_s` is the slot's start, or None with no grant. Places are on the odometer."""
 
     car: Car
     passage: Passage
@@ -48,11 +48,13 @@ class Crossing:
 
     def __post_init__(self) -> None:
         self.line_m = self.course.line_m
-        self.gate_m = self.line_m + self.passage.gate_m
+        self._decel = _BRAKE_SHARE * self.car.decel
+        # One that comes into its lane past the gate, or too near it, has a gate of its own.
+        rest_m = self.car.odometer_m + stopping_m(self.car.speed, self.car.decel) + 0.2
+        self.gate_m = min(self.line_m, max(self.line_m + self.passage.gate_m, rest_m))
         self.exit_m = self.line_m + self.passage.way.length_m
         # Where the front is when the tail is out of everybody's way.
         self.clear_m = self.line_m + self.passage.clear_m + self.car.length_m
-        self._decel = _BRAKE_SHARE * self.car.decel
         self.hold_m, self._hold_decel = self.gate_m - SETBACK_M, self._decel
 
     @property
@@ -114,7 +116,9 @@ class Crossing:
         car, (speed, length_m) = self.car, self.promise
         seconds, gate_speed = self._to_gate(car.odometer_m, car.speed, speed, factor)
         lost_m = shortfall_m(gate_speed, speed, car.accel) - (length_m - car.length_m)
-        return now_s + seconds - self.due_s(self.gate_m) + max(lost_m / speed, -0.1)
+        # Length to spare would excuse a late start, but followers count on the front too.
+        lost_s = lost_m / speed if car.odometer_m >= self.gate_m else max(lost_m / speed, -0.1)
+        return now_s + seconds - self.due_s(self.gate_m) + lost_s
 
     def due_s(self, place_m: float) -> float:
         """When the promise has the front at this place."""
@@ -131,16 +135,19 @@ class Crossing:
         if car.odometer_m >= self.gate_m:
             behind_m = (now_s - self.due_s(car.odometer_m)) * speed
             catching_up = math.copysign(stopping_speed(abs(behind_m), self._decel), behind_m)
-            return min(fastest, speed + catching_up, self._limit_inside())
+            return min(
+                fastest, speed + catching_up, car.top_speed(self.passage.way.limit_mps, car.factor)
+            )
         gap_m = max(0.0, self.gate_m - car.odometer_m - car.speed * STEP_S)
         fastest = min(
             fastest,
             car.top_speed(self.course.before[0].limit_mps, car.factor),
             math.sqrt(speed * speed + 2 * self._decel * gap_m),
         )
-        slowest = max(car.speed - car.decel * STEP_S, self.holding_speed())
+        holding = self.holding_speed()
+        slowest = max(car.speed - car.decel * STEP_S, holding)
         if slowest >= fastest:
-            car.halts_at_m = self.hold_m
+            car.halts_at_m = self.hold_m if holding >= fastest else math.inf
             return fastest
         left_s = self.due_s(self.gate_m) - now_s - STEP_S
 
@@ -154,12 +161,6 @@ class Crossing:
             car.halts_at_m = self.hold_m if spare_if_slow > 0.5 else math.inf
             return slowest
         return slowest + (fastest - slowest) * spare_if_slow / (spare_if_slow - spare_if_fast)
-
-    def _limit_inside(self) -> float:
-        car = self.car
-        on_entry = car.odometer_m < self.line_m
-        limit_mps = self.course.before[-1].limit_mps if on_entry else self.passage.way.limit_mps
-        return car.top_speed(limit_mps, car.factor)
 
     def _to_gate(
         self, place_m: float, speed: float, gate_speed: float, factor: float

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 RANGE_M = 200.0
 
-# Nearer than this, a vehicle takes any lane that leads across, and no longer looks for a better one.
+# Nearer than this, a vehicle takes any lane that leads across, and looks for no better one.
 _SETTLE_M = 40.0
 _EXIT_ROOM_M = 25.0
 _HURRY_STEP = 0.02
@@ -99,6 +99,9 @@ class Driver:
             assert place is not None
             speed, emergency = self._keep_slot(place, applicant.crossing, now_s)
             car.set_modes(EMERGENCY if emergency else mode, lane_mode)
+            # Short of its last lane it must heed other junctions, but need not heed this one.
+            near = not at_junction and self.line_m - car.odometer_m < RANGE_M / 2
+            car.ignore(place.lookout.inside(applicant.crossing) if near else "")
             car.command(speed)
             return
         elif place is not None and car.odometer_m <= self.line_m:
@@ -112,7 +115,10 @@ class Driver:
                 )
         car.set_factor(car.cruise_factor)
         car.set_modes(mode, lane_mode)
-        car.command(speed if speed < car.speed + car.accel * STEP_S else None)
+        car.ignore("")
+        # Left free, it would slow down to let others change lane, with its tail in the junction.
+        fastest = car.speed + car.accel * STEP_S
+        car.command(min(speed, fastest) if speed < fastest or self._leaving else None)
 
     def vanish(self) -> None:
         """The vehicle has arrived, or has been teleported."""

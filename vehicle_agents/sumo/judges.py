@@ -1,6 +1,8 @@
 """Judges that share nothing with the vehicles' control or with the layout's zones."""
 
+import cmath
 import math
+from collections import deque
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from vehicle_agents.sumo.junctions import Junction
 
 # Vehicles this near the junction's paths are judged too.
 _SURROUNDS_M = 25.0
+# A longer vehicle may be articulated, and SUMO then gives only the heading of its cab.
+_RIGID_M = 8.0
 _POSITION, _ANGLE, _LANE, _VEHICLES = 0x42, 0x43, 0x51, 0xA4
 
 
@@ -47,6 +51,32 @@ class Rectangle(NamedTuple):
     def _reach(self, x: float, y: float) -> float:
         along, across = self.along_x * x + self.along_y * y, self.along_x * y - self.along_y * x
         return self.half_length * abs(along) + self.half_width * abs(across)
+
+
+class _Trail:
+    """Where a long vehicle's front has been, and so where its tail is."""
+
+    def __init__(self, length_m: float) -> None:
+        self._length_m, self._lane = length_m, ""
+        self._points: deque[tuple[float, complex]] = deque()
+
+    def heading_deg(
+        self, odometer_m: float, front: tuple[float, float], cab_deg: float, lane: str
+    ) -> float:
+        points, here, tail_m = self._points, complex(*front), odometer_m - self._length_m
+        same_road = lane.rpartition("_")[0] == self._lane.rpartition("_")[0]
+        if not points or (same_road and lane != self._lane):
+            # A change of lane moves the whole vehicle at once.
+            back = cmath.rect(self._length_m, math.radians(90 - cab_deg))
+            points = self._points = deque([(tail_m, here - back)])
+        self._lane = lane
+        if odometer_m > points[-1][0]:
+            points.append((odometer_m, here))
+        while points[1][0] <= tail_m:
+            points.popleft()
+        (from_m, first), (to_m, second) = points[0], points[1]
+        tail = first + (second - first) * (tail_m - from_m) / (to_m - from_m)
+        return 90 - math.degrees(cmath.phase(here - tail))
 
 
 class Ledger:
@@ -105,6 +135,7 @@ class Referee:
         self.lanes = self._entries | set(self._past_line_m)
         self._approaching: set[str] = set()
         self._sizes: dict[str, tuple[float, float]] = {}
+        self._trails: dict[str, _Trail] = {}
         points = (point for way in junction.ways for s in way.inside for point in s.shape)
         radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
         api.junction.subscribeContext(junction.id, _VEHICLES, radius_m, [_POSITION, _ANGLE, _LANE])
@@ -112,19 +143,25 @@ class Referee:
     def watch(self, now_ms: int) -> None:
         vehicles = self._api.vehicle
         near = self._api.junction.getContextSubscriptionResults(self._id) or {}
-        boxes, approaching, sizes = {}, set(), {}
+        boxes, approaching, sizes, trails = {}, set(), {}, {}
         for name, seen in near.items():
             if (lane := seen[_LANE]) not in self.lanes:
                 continue
             size = self._sizes.get(name) or (vehicles.getLength(name), vehicles.getWidth(name))
             sizes[name] = size
-            boxes[name] = Rectangle.behind(seen[_POSITION], seen[_ANGLE], *size)
+            heading_deg = seen[_ANGLE]
+            if size[0] > _RIGID_M:
+                trails[name] = self._trails.get(name) or _Trail(size[0])
+                heading_deg = trails[name].heading_deg(
+                    vehicles.getDistance(name), seen[_POSITION], heading_deg, lane
+                )
+            boxes[name] = Rectangle.behind(seen[_POSITION], heading_deg, *size)
             if lane in self._entries:
                 approaching.add(name)
             elif name in self._approaching or (name not in self._sizes and lane.startswith(":")):
                 past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
                 self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
-        self._approaching, self._sizes = approaching, sizes
+        self._approaching, self._sizes, self._trails = approaching, sizes, trails
         for (a, first), (b, second) in combinations(boxes.items(), 2):
             if first.overlaps(second):
                 self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)

@@ -11,7 +11,7 @@ from vehicle_agents.sumo.motion import after, stopping_m, time_over
 
 CRAWL_MPS = 2.5
 
-# A vehicle that brakes is taken to go on braking for this long.
+# A vehicle that brakes is taken to go on for this long, or a third of it if still fast.
 _BRAKING_S = 1.5
 # The part of its headway that a vehicle may use up, since a little braking costs little time.
 _HEADWAY_GIVE = 0.7
@@ -52,15 +52,19 @@ class Lookout:
     def scan(self, now_s: float, granted: Iterable[Crossing]) -> None:
         self._now_s, self._granted = now_s, list(granted)
         self._lanes.clear()
-        self._overdue = []
-        for crossing in self._granted:
-            if crossing.car.odometer_m > crossing.hold_m and not crossing.can_stop:
-                forecast = self._forecast(crossing)
-                if self._is_overdue(forecast):
-                    self._overdue.append(forecast)
+        entering = (c for c in self._granted if c.car.odometer_m > c.hold_m and not c.can_stop)
+        self._overdue = [forecast for c in entering if (forecast := self._if_overdue(c))]
+
+    def inside(self, crossing: Crossing) -> str:
+        """The names of other lanes' vehicles that are in the junction, or are just entering."""
+        return " ".join(
+            other.car.name
+            for other in self._granted
+            if other.past_line_m > -3 and other.course.way.entry != crossing.course.way.entry
+        )
 
     def has_room(self, crossing: Crossing, promise: Promise, start_s: float) -> bool:
-        """Whether the vehicle can keep `promise` until its tail is out, behind all that is ahead."""
+        """Whether the vehicle can keep `promise` until its tail is out, behind all ahead."""
         car, course, speed = crossing.car, crossing.course, promise.speed_mps
         way = course.way
         for stretch in (way.inside[-1], way.exit):
@@ -76,7 +80,7 @@ class Lookout:
         between = [
             other
             for other in self._granted
-            if other.course.way.exit is way.exit or other.course.way.exit.lane == way.exit.lane
+            if other.course.way.exit.lane == way.exit.lane
             if other is not crossing and other.car.odometer_m < other.exit_m
             if other.start_s is not None and other.start_s < start_s
         ]
@@ -92,13 +96,14 @@ class Lookout:
                 if span.start_m + place_m > crossing.exit_m + LOOK_BEYOND_M:
                     break
                 needed_m += other_car.length_m + car.min_gap_m
-                goal = top if acceleration > 0 else max(0, other_speed + acceleration * _BRAKING_S)
+                braking_s = _BRAKING_S if other_speed < 0.7 * top else _BRAKING_S / 3
+                goal = top if acceleration > 0 else max(0, other_speed + acceleration * braking_s)
                 moved_m, then = after(max(0.0, clear_s), other_speed, acceleration, goal)
                 rest_m = min(halt_m, place_m + moved_m + stopping_m(then, car.decel))
                 if span.start_m + rest_m < needed_m:
                     return False
                 clear_s -= car.headway_s
-        # A line too near to clear at any speed must not shut the junction: it is crossed at a crawl.
+        # A line too near to clear at any speed must not shut the junction, so a crawl will do.
         return course.halt_m >= needed_m or (speed <= CRAWL_MPS and needed_m == own_m)
 
     def danger_m(self, crossing: Crossing, promise: Promise, start_s: float) -> float:
@@ -122,34 +127,29 @@ class Lookout:
                     nearest_m = min(nearest_m, enters_m)
         return nearest_m
 
-    def _forecast(self, crossing: Crossing) -> _Forecast:
-        car, promise = crossing.car, crossing.promise
+    def _if_overdue(self, crossing: Crossing) -> _Forecast | None:
+        """How the vehicle will go on, if that breaks its promise."""
+        car, (speed, length_m) = crossing.car, crossing.promise
         assert crossing.start_s is not None
-        goal = promise.speed_mps
-        if car.hindered or car.halts_at_m < math.inf:
-            if car.acceleration <= 0:
-                goal = max(0.0, car.speed + car.acceleration * _BRAKING_S)
-            forecast = _Forecast(crossing, car.acceleration, goal)
-        else:
-            forecast = _Forecast(crossing, car.accel if car.speed < goal else -car.decel, goal)
-        if not self.has_room(crossing, promise, crossing.start_s):
+        if car.halts_at_m < crossing.clear_m:
+            return _Forecast(crossing, -car.decel, 0.0)
+        forecast = _Forecast(crossing, car.accel if car.speed < speed else -car.decel, speed)
+        if car.hindered_s and car.acceleration > 0:
+            forecast = _Forecast(crossing, car.acceleration, speed)
+        elif car.hindered_s:
+            slowed = car.speed + car.acceleration * min(_BRAKING_S, 3 * car.hindered_s)
+            forecast = _Forecast(crossing, car.acceleration, max(0.0, min(speed, slowed)))
+        if not self.has_room(crossing, crossing.promise, crossing.start_s):
             start_s = self._now_s - crossing.past_line_m / max(car.speed, 1.0)
-            speeds = (promise.speed_mps * share for share in (0.8, 0.6, 0.4, 0.2))
-            goal = next(
-                (v for v in speeds if self.has_room(crossing, Promise(v, 0.0), start_s)), 0.0
-            )
+            slower = (Promise(speed * share, 0.0) for share in (0.8, 0.6, 0.4, 0.2))
+            goal = next((p.speed_mps for p in slower if self.has_room(crossing, p, start_s)), 0.0)
             if goal < forecast.goal_speed:
                 return _Forecast(crossing, -car.decel if car.speed > goal else car.accel, goal)
-        return forecast
-
-    def _is_overdue(self, forecast: _Forecast) -> bool:
-        crossing = forecast.crossing
-        spare_m = crossing.promise.length_m - crossing.car.length_m
-        return any(
-            self._now_s + forecast.time_to(place_m)
-            > crossing.due_s(place_m + spare_m) + self._tolerance_s
-            for place_m in (max(crossing.car.odometer_m, crossing.line_m), crossing.clear_m)
-        )
+        late_s = crossing.lateness_s(self._now_s, car.factor)
+        if car.hindered_s:
+            due_s = crossing.due_s(crossing.clear_m + length_m - car.length_m)
+            late_s = max(late_s, self._now_s + forecast.time_to(crossing.clear_m) - due_s)
+        return forecast if late_s > self._tolerance_s else None
 
     def _on(self, lane: str) -> list[_Ahead]:
         """From the lane's start onwards."""
@@ -164,6 +164,8 @@ class Lookout:
                     halt_m = place_m + max(0.0, halt_m - vehicles.getDistance(name))
                 speed, acceleration = vehicles.getSpeed(name), vehicles.getAcceleration(name)
                 top = vehicles.getAllowedSpeed(name)
+                if place_m < 0.25 * speed and acceleration > -1:
+                    acceleration = car.accel  # It has only now left the turn's speed limit.
                 found.append(_Ahead(car, place_m, halt_m, speed, acceleration, top))
             self._lanes[lane] = found
         return self._lanes[lane]

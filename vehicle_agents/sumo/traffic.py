@@ -37,7 +37,7 @@ class Approaches:
                 self._keep_back_m[key] = max(self._keep_back_m[key], -passage.gate_m)
 
     def keep_back_m(self, lane: str | None, edge: str) -> float:
-        """How far before the line turning vehicles sweep over a lane, or else over any of an edge."""
+        """How far before the line turning vehicles sweep over a lane, or else over its edge."""
         return self._keep_back_m[lane or edge]
 
     def negotiate(self, now_s: float) -> None:
@@ -53,7 +53,7 @@ class Approaches:
         granted = [crossing for crossing in granted if crossing.start_s is not None]
         self.lookout.scan(now_s, granted)
         backed_up = any((crossing.start_s or 0) > now_s + BACKLOG_S for crossing in granted)
-        for queue in queues.values():
+        for lane, queue in queues.items():
             queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
             leader = None
             for _, applicant in queue:
@@ -67,29 +67,23 @@ class Approaches:
                     and applicant.may_apply(now_s)
                     and driver.yield_at_m == math.inf
                     and all(follower.absent for _, follower in queue[index + 1 :])
-                    and not self._is_blocked(driver)
+                    and not self._is_blocked(driver, lane)
                 ):
                     applicant.apply(now_s, leader, backed_up)
                 leader = applicant
 
-    def _is_blocked(self, driver: Driver) -> bool:
-        """Whether a vehicle that is not in its queue holds it up before the line."""
+    def _is_blocked(self, driver: Driver, lane: str) -> bool:
+        """Whether a vehicle that is not in the queue for `lane` holds it up before the line."""
         car = driver.car
         ahead_m = driver.line_m - car.odometer_m
         name, gap_m = self._api.vehicle.getLeader(car.name, ahead_m) or ("", 0.0)
         if not name or gap_m + car.min_gap_m >= ahead_m:
             return False
-        other = self.drivers.get(name)
-        if other is not None and other.applicant is None:
-            return True
-        if other is not None and other.applicant is not None and driver.applicant is not None:
-            entries = (
-                each.crossing.course.way.entry for each in (other.applicant, driver.applicant)
-            )
-            if (
-                len(set(entry.lane for entry in entries)) == 1
-                or other.applicant.crossing.past_line_m > 0
-            ):
+        if (other := self.drivers.get(name)) is not None:
+            if other.applicant is None:
+                return True
+            ahead = other.applicant.crossing
+            if ahead.past_line_m > 0 or ahead.course.way.entry.lane == lane:
                 return False
         return bool(self._api.vehicle.getSpeed(name) < _SLOW_MPS)
 

@@ -27,7 +27,7 @@ LARGE = " large"
 
 _CELL_M = 0.2
 _CLEARANCE_M = 0.3
-# How far before the line and beyond the junction a turning vehicle can brush another.
+# A turning vehicle can brush another this far, or its own length, outside the junction.
 _APRON_M = 8.0
 _ZONE_M = 5.0
 _BRAKING_MPS2 = 4.0
@@ -86,6 +86,7 @@ class _Sweep(NamedTuple):
 def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_MARGIN_MS) -> Site:
     """The site of a junction, for vehicles of these kinds."""
     kinds = [kind for kind in kinds if kind.vehicle_class not in {"pedestrian", *RAIL_CLASSES}]
+    apron_m = max(_APRON_M, *(kind.length_m for kind in kinds))
     ways: dict[str, Way] = {}
     sweeps: dict[str, _Sweep] = {}
     for way in junction.ways:
@@ -94,7 +95,10 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
             sizes = [kind[1:3] for kind in allowed if _is_large(*kind[1:3]) == large]
             if sizes or not large:
                 name = way.name + LARGE * large
-                ways[name], sweeps[name] = way, _sweep(way, sizes or [(2.0, 0.8)], junction)
+                ways[name], sweeps[name] = (
+                    way,
+                    _sweep(way, sizes or [(2.0, 0.8)], junction, apron_m),
+                )
     if len(ways) > MAX_MOVEMENTS:
         raise InputError(
             f"junction {junction.id!r} has {len(ways)} movements; the limit is {MAX_MOVEMENTS}"
@@ -136,7 +140,8 @@ def _passage(name: str, ways: dict[str, Way], shared: dict[str, list[Shared]]) -
     way = ways[name]
     enters = [zone.enters_m for zones in shared.values() for zone in zones]
     leaves = [z.leaves_m for b, zones in shared.items() if ways[b].exit != way.exit for z in zones]
-    return Passage(name, way, min([0.0, *enters]), max([way.length_m, *leaves]), shared)
+    gate_m = max(min([0.0, *enters]), min(0.0, 1 - way.entry.length_m))
+    return Passage(name, way, gate_m, max([way.length_m, *leaves]), shared)
 
 
 def _centre_line(way: Way, junction: Junction) -> tuple[Floats, Floats]:
@@ -154,7 +159,9 @@ def _centre_line(way: Way, junction: Junction) -> tuple[Floats, Floats]:
     return np.concatenate(marks), np.concatenate(points)
 
 
-def _sweep(way: Way, sizes: Sequence[tuple[float, float]], junction: Junction) -> _Sweep:
+def _sweep(
+    way: Way, sizes: Sequence[tuple[float, float]], junction: Junction, apron_m: float
+) -> _Sweep:
     """As in SUMO, a vehicle's front is on the line, and it points away from its tail's place."""
     marks, points = _centre_line(way, junction)
 
@@ -168,30 +175,36 @@ def _sweep(way: Way, sizes: Sequence[tuple[float, float]], junction: Junction) -
     for length_m in lengths:
         half_m = max(width for length, width in sizes if length <= length_m) / 2
         half_m = min(half_m + _CLEARANCE_M, max(half_m, way.entry.width_m / 2 - _CELL_M))
-        fronts = np.arange(-_APRON_M, way.length_m + length_m + _APRON_M, 0.15)
+        fronts = np.arange(-apron_m, way.length_m + length_m + apron_m, 0.9 * _CELL_M)
         heading = at(fronts) - at(fronts - length_m)
         heading /= np.maximum(np.hypot(*heading.T), 1e-6)[:, None]
-        backs = np.linspace(0, length_m, math.ceil(length_m / 0.4) + 1)
-        sides = np.linspace(-half_m, half_m, math.ceil(2 * half_m / 0.18) + 1)
+        backs = np.linspace(0, length_m, math.ceil(length_m / 0.7) + 1)
+        sides = np.linspace(-half_m, half_m, math.ceil(2 * half_m / (0.9 * _CELL_M)) + 1)
         place = fronts[:, None] - backs
-        keep = (place >= -_APRON_M) & (place <= way.length_m + _APRON_M)
-        spine = (at(fronts)[:, None] - backs[:, None] * heading[:, None])[keep]
-        across = np.broadcast_to((heading[:, ::-1] * (1, -1))[:, None], (*place.shape, 2))[keep]
-        grid = np.floor((spine[:, None] + sides[:, None] * across[:, None]) / _CELL_M)
-        cells.append((grid[..., 0] * 2**20 + grid[..., 1]).astype(np.int64).ravel())
-        places.append(np.repeat(place[keep], len(sides)))
-    every = np.concatenate(cells)
-    order = np.argsort(every, kind="stable")
-    unique, starts = np.unique(every[order], return_index=True)
-    metres = np.concatenate(places)[order]
-    return _Sweep(unique, np.minimum.reduceat(metres, starts), np.maximum.reduceat(metres, starts))
+        front, back = np.nonzero((place >= -apron_m) & (place <= way.length_m + apron_m))
+        spine = at(fronts)[front] - backs[back, None] * heading[front]
+        x = np.floor((spine[:, :1] + sides * heading[front, 1:]) / _CELL_M)
+        y = np.floor((spine[:, 1:] - sides * heading[front, :1]) / _CELL_M)
+        cells.append(np.stack([x.ravel(), y.ravel()]).astype(np.int64))
+        places.append(np.repeat(place[front, back], len(sides)))
+    (x, y), metres = np.concatenate(cells, axis=1), np.concatenate(places)
+    left, bottom, height = x.min(), y.min(), np.ptp(y) + 1
+    index = (x - left) * height + y - bottom
+    first_m, last_m = np.full(index.max() + 1, np.inf), np.full(index.max() + 1, -np.inf)
+    np.minimum.at(first_m, index, metres)
+    np.maximum.at(last_m, index, metres)
+    (used,) = np.nonzero(first_m < np.inf)
+    names = (used // height + left) * 2**20 + used % height + bottom
+    return _Sweep(names, first_m[used], last_m[used])
 
 
 def _common_ground(a: _Sweep, b: _Sweep) -> list[Shared]:
     """Ground that runs a long way is cut up, so that vehicles can follow each other along it."""
-    _, in_a, in_b = np.intersect1d(a.cells, b.cells, assume_unique=True, return_indices=True)
+    in_b = np.minimum(np.searchsorted(b.cells, a.cells), len(b.cells) - 1)
+    (in_a,) = np.nonzero(b.cells[in_b] == a.cells)
     if not len(in_a):
         return []
+    in_b = in_b[in_a]
     spans = np.stack([a.first_m[in_a], a.last_m[in_a], b.first_m[in_b], b.last_m[in_b]])
     parts = (spans[0] - spans[0].min()) // _ZONE_M
     return [
@@ -214,7 +227,8 @@ def _following(a: Way, b: Way, gap_m: float, extra_s: float) -> Iterator[Shared]
         before_m = a.entry.limit_mps**2 / (8 * _BRAKING_MPS2)
         marks += [(-before_m, -before_m), (braking_m, braking_m)]
     if a.exit == b.exit:
-        marks += [(a.length_m + m, b.length_m + m) for m in (0, braking_m)]
+        # Half will do here, since the leader gathers speed once it is out of its turn.
+        marks += [(a.length_m + m, b.length_m + m) for m in (0, braking_m / 2)]
     for a_m, b_m in marks:
         a_room_m, b_room_m = (min(room_m, gap_m + extra_s * way.limit_mps) for way in (a, b))
         yield Shared(a_m - a_room_m, a_m, b_m - b_room_m, b_m)
