@@ -119,6 +119,8 @@ def _print_safety(replay: Replay, columns: dict[str, Results]) -> None:
         say(f"  {moment(violation.time_ms)}  {violation.rule}: {violation.sentence}")
     if checker.count > len(checker.violations):
         say(f"  and {checker.count - len(checker.violations):,} more")
+    if checker.count and any("assumed" in note for note in replay.notes):
+        say("Some settings were assumed. If the unit ran with others, give them as flags.")
     for label, results in columns.items():
         if label != "recorded" and results.violations:
             say(f"Violations in {label}: {results.violations:,}")

@@ -42,9 +42,19 @@ class Account:
         self.note: Outcome | None = None
         self.answers: list[Allocation | None] = [None] * runs
 
+    def has_yet_to_cross(self, run: int, unit_ms: int) -> bool:
+        """Whether the vehicle's recorded slot has begun, and its slot in this run has not."""
+        recorded, other = self.answers[0], self.answers[run]
+        if other is None or (recorded is not None and (recorded.start or unit_ms) > unit_ms):
+            return False
+        return other.status == "pending" or (other.start is not None and other.start > unit_ms)
+
 
 class Ledger:
-    """Run 0 is the recorded one. Memory follows the trips that are under way."""
+    """Run 0 is the recorded one. Memory follows the trips that are under way.
+
+    `now_ms` is on the log's clock, and `offset_ms` is how far the unit's is ahead of it.
+    """
 
     def __init__(self, runs: int, selection: Selection) -> None:
         self._runs, self._selection = runs, selection
@@ -52,7 +62,9 @@ class Ledger:
         self._closing: list[tuple[int, int, Account]] = []
         self._opened = 0
 
-    def report(self, now_ms: int, key: tuple[str, str], payload: bytes) -> Account | None:
+    def report(
+        self, now_ms: int, offset_ms: int, key: tuple[str, str], payload: bytes
+    ) -> Account | None:
         """Take a vehicle's message. Returns its trip if the message says that it is done."""
         account = self._open.get(key)
         try:
@@ -61,12 +73,12 @@ class Ledger:
             if error.seq is None:
                 return None
             # Its vehicle loses whatever it held, and counts as one with no slot.
-            report = Report(error.seq, now_ms)
+            report = Report(error.seq, now_ms + offset_ms)
         if report.type != "report":
             if account is not None and report.seq > account.seq:
                 account.ending, account.changed_ms = report.type, now_ms
             return account if report.type == "done" else None
-        if account is not None and self._is_another_trip(account, report, now_ms):
+        if account is not None and self._is_another_trip(account, report, now_ms, offset_ms):
             account = None
         account = account or self._begin(key, now_ms)
         account.close_ms = max(account.close_ms, now_ms + _QUIET_MS)
@@ -76,7 +88,9 @@ class Ledger:
             account.ending, account.answers = None, [None] * self._runs
         return None
 
-    def answer(self, run: int, now_ms: int, key: tuple[str, str], payload: bytes) -> None:
+    def answer(
+        self, run: int, now_ms: int, offset_ms: int, key: tuple[str, str], payload: bytes
+    ) -> None:
         account = self._open.get(key)
         if account is None:
             return
@@ -91,8 +105,8 @@ class Ledger:
             account.answers[run] = answer
         # Under overload a slot lies far ahead, and its vehicle may yet revise or cancel.
         until_ms = answer.decide_at if run else answer.end or answer.start or answer.decide_at
-        if until_ms is not None and until_ms < now_ms + _FAR_MS:
-            account.close_ms = max(account.close_ms, until_ms + _QUIET_MS)
+        if until_ms is not None and until_ms - offset_ms < now_ms + _FAR_MS:
+            account.close_ms = max(account.close_ms, until_ms - offset_ms + _QUIET_MS)
 
     def note(self, now_ms: int, outcome: Outcome) -> None:
         key = (outcome.intersection, outcome.trip.vehicle)
@@ -123,14 +137,17 @@ class Ledger:
         heapq.heappush(self._closing, (account.close_ms, self._opened, account))
         return account
 
-    def _is_another_trip(self, account: Account, report: Report, now_ms: int) -> bool:
+    def _is_another_trip(
+        self, account: Account, report: Report, now_ms: int, offset_ms: int
+    ) -> bool:
         if report.seq <= account.seq:
             return report != account.report and now_ms > account.changed_ms + STALE_MS
         if account.ending == "done" or account.note is not None:
             return True
         # A vehicle that has missed its slot asks again at once; a later report is a later trip.
         answer = account.answers[0]
-        return answer is not None and answer.end is not None and now_ms > answer.end + 10_000
+        end_ms = None if answer is None else answer.end
+        return end_ms is not None and now_ms + offset_ms > end_ms + 10_000
 
 
 def _outcome(account: Account, run: int) -> Outcome:

@@ -141,7 +141,9 @@ class Log:
                 trouble("backwards")
                 yield Gap(row.time_ms)
             last_ms, topic = row.time_ms, parse_topic(row.topic)
-            if topic is not None and (row.payload is None or "\ufffd" in row.topic):
+            if topic is not None and "\ufffd" in row.topic:
+                trouble("encoding")
+            if topic is not None and row.payload is None:
                 trouble("destroyed")
                 lost = True
                 yield Gap(row.time_ms)
@@ -164,6 +166,10 @@ class Log:
 
 _TROUBLES = {
     "unreadable": "Lines that hold no message, skipped: {}.",
+    "encoding": (
+        "Topics that are not UTF-8, so that names are shown wrongly: {}. "
+        "Use the file as the tool wrote it, or save it as UTF-8."
+    ),
     "backwards": "Times that run backwards: {}. Sort the file by time, unless a clock was set.",
     "destroyed": (
         "Payloads that the recording tool destroyed, as it keeps only text and msgpack is binary: "
@@ -204,6 +210,13 @@ def _recognise(path: Path) -> tuple[str, captures.Reader | None]:
         raise InputError(f"{path} is part of one of our logs, but lacks its first line, the header")
     if found := re.match(r'\{"version": ?(\d{1,9}), ?"time_ms"', text):
         raise InputError(f"{path} is an export of version {found[1]}; this release reads version 1")
+    if re.match(r"\[\s*\{", text):
+        raise InputError(f"{path} is one JSON array. A log has an object a line: use `jq -c '.[]'`")
+    if re.search(r"(?i)(true|false)\W+\d([.,]\d+)?e\+?0?9|(true|false)\W+\d([,. ]\d{3}){3}", text):
+        raise InputError(
+            f"{path}: a spreadsheet has rounded or regrouped its times. "
+            "Use the file as mqtt-recorder wrote it"
+        )
     if re.match(r"[\w$-]*/\S* ", text) or re.match(r'\{\s*"(seq|v|online|topic)"', text):
         cause = (
             "holds no times, like the output of `mosquitto_sub -v`, which also breaks "

@@ -145,18 +145,19 @@ class Replay:
             return
         # A capture's clock may be off, and the times in reports are on the unit's.
         offset_ms = self.checker.clock_offset_ms(levels[1])
-        done = self._ledger.report(now_ms, (levels[1], levels[3]), message.payload)
+        done = self._ledger.report(now_ms, offset_ms, (levels[1], levels[3]), message.payload)
         for run, rerun in enumerate(self._reruns, 1):
-            # A vehicle that is done here and now has yet to cross where its slot is later.
-            answer = None if done is None else done.answers[run]
-            if answer is None or (answer.start is not None and answer.start <= now_ms + offset_ms):
+            if done is None or not done.has_yet_to_cross(run, now_ms + offset_ms):
                 rerun.receive(levels[1], message, now_ms, offset_ms)
 
     def _answered(self, run: int, now_ms: int, _: Message | None, answers: list[Message]) -> None:
         for message in answers:
             levels = message.topic.split("/")
             if len(levels) == 4 and levels[2] == "allocation" and not message.retain:
-                self._ledger.answer(run, now_ms, (levels[1], levels[3]), message.payload)
+                offset_ms = self.checker.clock_offset_ms(levels[1])
+                # A what-if's unit tells its own time.
+                log_ms = now_ms - offset_ms if run else now_ms
+                self._ledger.answer(run, log_ms, offset_ms, (levels[1], levels[3]), message.payload)
 
     def _is_selected(self, found: Violation) -> bool:
         holds = functools.partial(self._selection.holds, found.time_ms, found.intersection)

@@ -94,7 +94,8 @@ def test_each_format_gives_the_same_messages(opened, write, save):
 
 @pytest.mark.parametrize("write", [hex_lines, recorder_rows])
 def test_binary_and_empty_payloads_survive(opened, write):
-    seen = [*steady_traffic(), (EPOCH_MS + 30_000, Message("v2i/x/report/ab cd", b""))]
+    odd = [Message("v2i/x/report/ab cd", b""), report("a {b ", 0)]
+    seen = [*steady_traffic(), *((EPOCH_MS + 30_000, message) for message in odd)]
     log = opened(write(seen))
     assert (essence(log.messages()), log.notes) == (essence(seen), [])
 
@@ -124,6 +125,8 @@ def test_destroyed_payloads_are_named_with_the_right_command(opened):
         ('{"seq":1,"desired":5}\n', "holds no times"),
         ("desired,movement\n1.5,left\n", "no known format"),
         (bytes(range(256)) * 20, "no known format"),
+        ('[{"tst":1,"topic":"v2i/x/status"}]', "one JSON array"),
+        ("v2i/x/status,e30=,0,FALSE,1.797E+09,0.5\n", "a spreadsheet has rounded"),
         (b"\x89MCAP0\r\n", "for export only"),
         (b"\x1f\x8b" + bytes(100), "gzip stream is damaged"),
         ('{"version":2,"time_ms":1,"topic":"v2i/x/status"}\n', "export of version 2"),
@@ -147,6 +150,17 @@ def test_a_capture_cut_in_its_last_line(opened, write):
     seen = steady_traffic(encode=as_json)
     log = opened(write(seen)[:-40])
     assert (essence(log.messages()), log.cut_off) == (essence(seen[:-1]), True)
+
+
+def test_a_topic_in_a_code_page_is_kept_and_named(opened):
+    log = opened(hex_lines([(EPOCH_MS, report("Müller", EPOCH_MS))]).encode("cp1252"))
+    assert len(list(log.messages())) == 1
+    assert "not UTF-8" in log.notes[0]
+
+
+def test_a_payload_cannot_pass_for_the_header_of_our_own_log(opened):
+    seen = [(EPOCH_MS, Message("v2i/x/report/a", b'{"format":"rsu-log","version":1}'))]
+    assert opened(json_lines(seen, embed=True)).format == "JSON lines"
 
 
 def test_other_topics_are_counted_and_skipped(opened):

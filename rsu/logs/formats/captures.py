@@ -27,6 +27,8 @@ _ONLY_TEXT = (
 )
 
 _SECONDS = re.compile(r"(\d{1,11})(?:[.,](\d+))?", re.ASCII)
+# A spreadsheet's spelling, if it has kept the milliseconds.
+_EXPONENT = re.compile(r"(\d)[.,](\d{12,})[eE]\+?0?9", re.ASCII)
 _TIMED_LINE = re.compile(r"\s*(\d[\d.,:TZ+-]{0,40})[ \t]+(\S.*)", re.ASCII)
 _HEX = re.compile(r"[0-9a-fA-F]*")
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
@@ -72,8 +74,8 @@ def _split_payload(text: str) -> tuple[str, bytes | None]:
         shorter, payload = _split_payload(text.rstrip())
         return (shorter, payload) if _is_whole(payload) else (topic.rstrip(), b"")
     digits = digits.strip()
-    if topic and "\ufffd" not in topic and " {" not in topic and _HEX.fullmatch(digits):
-        return topic.rstrip(), None if len(digits) % 2 else bytes.fromhex(digits)
+    if topic and _HEX.fullmatch(digits) and not (" " in topic and "\ufffd" in topic):
+        return topic, None if len(digits) % 2 else bytes.fromhex(digits)
     topic, brace, rest = text.partition(" {")
     if brace and "\ufffd" not in text:
         return topic, f"{{{rest}".encode()
@@ -93,7 +95,7 @@ class _JsonLine(msgspec.Struct):
     version: int = 1
 
 
-_decode_json_line = msgspec.json.Decoder(_JsonLine).decode
+_decode_json_line = msgspec.json.Decoder(_JsonLine, strict=False).decode
 
 
 def read_json(lines: Iterable[str]) -> Iterator[Row | str]:
@@ -160,7 +162,8 @@ def csv_reader(delimiter: str) -> Reader:
                     payload = cells[1].encode()
             except ValueError:
                 plain, payload = True, None if "\ufffd" in cells[1] else cells[1].encode()
-            yield Row(time_ms, cells[0].strip(), payload, retain, _ONLY_TEXT if plain else "")
+            topic = cells[0].strip() if cells[3].endswith(" ") else cells[0]
+            yield Row(time_ms, topic, payload, retain, _ONLY_TEXT if plain else "")
 
     return read
 
@@ -175,6 +178,8 @@ READERS: list[tuple[str, Reader]] = [
 def _time_ms(text: str) -> int | None:
     if found := _SECONDS.fullmatch(text):
         return int(found[1]) * 1000 + int((found[2] or "").ljust(3, "0")[:3])
+    if found := _EXPONENT.fullmatch(text):
+        return int((found[1] + found[2])[:13])
     try:
         # mosquitto_sub writes local time, then a `Z` that means nothing, then the true offset.
         moment = datetime.fromisoformat(re.sub(r"Z(?=[+-]\d)", "", text))

@@ -33,6 +33,10 @@ class Header(Struct, kw_only=True):
     intersections: list[str] = []
 
 
+class _Marked(Struct):
+    format: str
+
+
 class _Line(Struct, tag_field="kind", omit_defaults=True, gc=False):
     pass
 
@@ -117,7 +121,12 @@ _decode = msgspec.json.Decoder(In | Out | Wake | Heard | Ended | Missed | State 
 
 
 def is_header(line: str) -> bool:
-    return line.lstrip().startswith("{") and f'"{FORMAT}"' in line[:200]
+    if f'"{FORMAT}"' not in line:
+        return False
+    try:
+        return msgspec.json.decode(line, type=_Marked).format == FORMAT
+    except _UNREADABLE:
+        return line.startswith(f'{{"format":"{FORMAT}"')
 
 
 def read_start(lines: Lines) -> tuple[Header, list[Record]]:
@@ -128,7 +137,7 @@ def read_start(lines: Lines) -> tuple[Header, list[Record]]:
         fields = msgspec.json.decode(first)
         if (version := fields.get("version")) != VERSION:
             raise lines.fault(
-                f"the log has version {str(version)[:20]}; this release reads version {VERSION}"
+                f"the log has version {repr(version)[:20]}; this release reads version {VERSION}"
             )
         header = msgspec.convert(fields, Header)
     except _UNREADABLE as error:
