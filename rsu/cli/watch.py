@@ -12,6 +12,7 @@ import click
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.output import note, progress, say
+from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
 from rsu.service.endpoint import Endpoint
@@ -62,10 +63,7 @@ async def _serve(
     signal.signal(signal.SIGINT, signal.default_int_handler)
     async with page as url:
         loading.close()
-        stop = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with contextlib.suppress(NotImplementedError):
-                asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        stop = stop_on_signal()
         say(url)
         note("Open this address in a browser. Ctrl-C stops the page.")
         if opens:

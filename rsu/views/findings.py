@@ -19,7 +19,10 @@ MAX_DRAWN = 100_000
 # The names of groups come from the log, so there is a limit. The rest are counted as `OTHER`.
 MAX_GROUPS = MAX_MOVEMENTS
 OTHER = "(other)"
+UNKNOWN_PREFIX = "strategy unknown, "
 
+_TRUE_SIDES = ("honest", "strategic")
+_SEEN_SIDES = ("did not revise", "revised")
 # The share of the progress that the first of the two passes stands for.
 _FIRST_PASS = 0.9
 
@@ -57,6 +60,11 @@ class Findings:
     refusals: dict[str, tuple[int, str]] = field(default_factory=dict)
     true_times: bool = False
 
+    @property
+    def sides(self) -> tuple[str, str]:
+        """The two that the report sets against each other. The second is marked out."""
+        return _TRUE_SIDES if self.true_times else _SEEN_SIDES
+
     def movement_of(self, outcome: Outcome) -> str:
         """As the layout knows it, where the layout itself is known."""
         place, movement = outcome.intersection, outcome.trip.movement
@@ -73,9 +81,9 @@ class Findings:
 def group_of(outcome: Outcome) -> tuple[str, str]:
     """A vehicle's strategy and its side. With the strategy unknown, what could be seen of it."""
     if outcome.strategy == UNKNOWN_STRATEGY:
-        seen = "revised" if outcome.revisions else "did not revise"
-        return seen, seen
-    return outcome.strategy, "honest" if outcome.strategy == "honest" else "strategic"
+        seen = _SEEN_SIDES[outcome.revisions > 0]
+        return UNKNOWN_PREFIX + seen, seen
+    return outcome.strategy, _TRUE_SIDES[outcome.strategy != "honest"]
 
 
 def find(log: Log, policies: Sequence[str], on_progress: Callable[[float], None]) -> Findings:

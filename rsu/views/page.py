@@ -6,7 +6,7 @@ escaped its quoting could neither run nor fetch anything.
 
 import base64
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Page(NamedTuple):
 
 
 def render(
-    name: str, scripts: Sequence[str], /, *, connects: bool = False, **values: object
+    name: str, scripts: Sequence[str], values: Mapping[str, object], *, connects: bool = False
 ) -> Page:
     """Fill the template `name`. With `connects`, the page may ask its own server for data."""
     style = _asset("base.css") + _asset(f"{name}.css")
@@ -59,7 +59,8 @@ def _hash(text: str) -> str:
 def _figure(value: float | None) -> str:
     if value is None:
         return "–"
-    return (f"{value:,}" if isinstance(value, int) else f"{value:,.2f}").replace("-", "−")
+    digits = 0 if isinstance(value, int) or abs(value) >= 1000 else 2
+    return f"{value:,.{digits}f}".replace("-", "−")
 
 
 def _data(value: object) -> Markup:

@@ -42,7 +42,7 @@ def write_report(
     opened = open_with_layout(log, layout)
     _check_out(out)
     on_progress = on_progress or (lambda done: None)
-    why_not = "Left out, as was asked."
+    why_not = "Left out of this report. By default, rsu report compares them."
     try:
         found = find(opened, list(POLICIES) if compare else [], on_progress)
     except InputError as error:
@@ -51,14 +51,9 @@ def write_report(
     runs = zip(found.tallies, found.replay.violations, strict=True)
     recorded, *others = (tally.results(violations) for tally, violations in runs)
     policies = dict(zip(found.policies, others, strict=True))
-    page = render(
-        "report",
-        ["base", "timeline", "explorer"],
-        name=log.name,
-        version=metadata.version("rsu"),
-        why_not_compared=why_not,
-        **sections(found, recorded, policies),
-    )
+    values = sections(found, recorded, policies)
+    values |= {"name": log.name, "version": metadata.version("rsu"), "why_not_compared": why_not}
+    page = render("report", ["base", "timeline", "explorer"], values)
     _write(out, page.html)
     return Reported(recorded, policies, found.replay.notes)
 

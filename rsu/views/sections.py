@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from rsu.logs.check import Violation
 from rsu.logs.replay import Replay
 from rsu.results import Results, Score
 from rsu.text import printable
 from rsu.trips import Outcome
 from rsu.views import charts
-from rsu.views.findings import MAX_DRAWN, MAX_GROUPS, OTHER, Findings, group_of
+from rsu.views.findings import MAX_DRAWN, MAX_GROUPS, OTHER, UNKNOWN_PREFIX, Findings, group_of
 from rsu.views.junction import lanes_of
-
-MARKED_SIDES = ("strategic", "revised")
 
 # A refused time may be off by decades, and would stretch the timeline to nothing.
 _IN_SIGHT_MS = 600_000
@@ -38,7 +37,7 @@ class Verdict(NamedTuple):
     tone: str
     title: str
     text: str
-    sentences: list[str]
+    violations: list[Violation]
 
 
 class Row(NamedTuple):
@@ -62,7 +61,6 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
     timeline, drawn = _timeline(found)
     policies = [Row("as recorded", total, "other", _policy_of(replay), total.violations)]
     policies += [Row(name, it, violations=it.violations) for name, it in compared.items()]
-    groups = sorted(found.by_group.scores().items(), key=lambda item: not _is_plain(item[0]))
     return {
         "facts": _facts(replay),
         "verdict": _verdict(replay),
@@ -74,9 +72,9 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
         "max_drawn": MAX_DRAWN,
         "shares": _shares(deviations_ms),
         "histogram": charts.histogram(deviations_ms, replay.log.settings.tick_ms),
-        "curves": charts.curves(dict(sorted(found.deviations_ms.items()))),
-        "marked_sides": MARKED_SIDES,
-        "groups": [Row(name, it, "plain" if _is_plain(name) else "marked") for name, it in groups],
+        "curves": charts.curves({side: found.deviations_ms[side] for side in found.sides}),
+        "marked_side": found.sides[1],
+        "groups": _groups(found),
         "policies": policies if compared else [],
         "rejections": _rejections(found, total),
         "by_place": [Row(*item) for item in found.by_place.scores().items()],
@@ -85,8 +83,15 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
     }
 
 
-def _is_plain(group: str) -> bool:
-    return group in ("honest", "did not revise")
+def _groups(found: Findings) -> list[Row]:
+    rows = []
+    for name, score in found.by_group.scores().items():
+        seen = name.removeprefix(UNKNOWN_PREFIX)
+        if found.true_times and seen != name:
+            rows.append(Row(name, score, "other"))
+        else:
+            rows.append(Row(seen, score, "plain" if seen == found.sides[0] else "marked"))
+    return sorted(rows, key=lambda row: ("plain", "marked", "other").index(row.tone))
 
 
 def _counted(count: int, noun: str) -> str:
@@ -124,10 +129,10 @@ def _verdict(replay: Replay) -> Verdict:
     grants = _counted(checker.grants, "grant")
     if checker.count:
         kinds = [f"{_RULES.get(rule, rule)} ({n:,})" for rule, n in checker.by_rule.most_common()]
-        sentences = [violation.sentence for violation in checker.violations]
-        first = f" The first {len(sentences)}:" if len(sentences) < checker.count else ""
+        kept = checker.violations
+        first = f" The first {len(kept)}:" if len(kept) < checker.count else ""
         title = f"Unsafe: {_counted(checker.count, 'violation')} in {grants}"
-        return Verdict("bad", title, f"{', '.join(kinds).capitalize()}.{first}", sentences)
+        return Verdict("bad", title, f"{', '.join(kinds).capitalize()}.{first}", kept)
     if not checker.grants:
         return Verdict("warn", "Nothing to judge", "The log holds no grant.", [])
     if checker.unjudged:
@@ -199,7 +204,7 @@ def _timeline(found: Findings) -> tuple[dict[str, object], int]:
                 None if start_ms is None else start_ms - trip.desired_ms,
                 0 if start_ms is None else max((outcome.end_ms or start_ms) - start_ms, 0),
                 outcome.reported_desired_ms - trip.desired_ms,
-                groups.setdefault((printable(group), side in MARKED_SIDES), len(groups)),
+                groups.setdefault((printable(group), side == found.sides[1]), len(groups)),
                 outcome.revisions,
                 reasons.setdefault(printable(outcome.reason or ""), len(reasons)),
             )

@@ -68,7 +68,8 @@ async def playing(
 
 def _page(source: str, recording: Recording | None = None, *notes: str) -> Page:
     scripts = ["base", "timeline", "junction", "player", "panels", "watch"]
-    return render("watch", scripts, connects=True, source=source, recording=recording, notes=notes)
+    values = {"source": source, "recording": recording, "notes": notes}
+    return render("watch", scripts, values, connects=True)
 
 
 class _Tap:

@@ -6,7 +6,7 @@ import tempfile
 
 import msgspec
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from rsu.layout import SINGLE
@@ -116,13 +116,18 @@ bodies = st.fixed_dictionaries(
     | dict.fromkeys(["movement", "reason", "layout", "policy"], words),
 )
 topics = st.sampled_from(["report/a", "allocation/a", "report/", "status", "layout"])
-messages = st.builds(
-    lambda t, body: Message(f"v2i/x/{t}", json.dumps(body).encode()), topics, bodies
-)
+GRANTED = {"v": 1, "intersection": "x", "vehicle": "a", "seq": 0, "status": "granted"}
 
 
-@settings(max_examples=40)
-@given(st.lists(messages, max_size=12))
+def as_json(topic, body):
+    return Message(f"v2i/x/{topic}", json.dumps(body).encode())
+
+
+@settings(max_examples=25)
+@given(st.lists(st.builds(as_json, topics, bodies), max_size=12))
+@example([as_json("allocation/a", GRANTED | {"start": 10**400})])
+@example([as_json("allocation/a", GRANTED | {"start": EPOCH_MS, "end": 10**400})])
+@example([as_json("allocation/a", GRANTED | {"start": 2**61})])
 def test_no_content_of_a_capture_breaks_either_page(tmp_path_factory, captured):
     folder = tmp_path_factory.mktemp("odd")
     timed = enumerate([report("a", EPOCH_MS + 9000, seq=0), *captured], EPOCH_MS)

@@ -96,6 +96,24 @@ def test_works_from_the_keyboard_on_a_narrow_dark_screen(run, visit):
     assert page.inner_text("#chosen").startswith("v8 · ")
 
 
+def test_the_pointer_reads_a_vehicle_and_drags_the_timeline(tmp_path, visit):
+    timed = [(number * 3000, report(f"v{number}", number * 3000 + 9000)) for number in range(60)]
+    page = visit(report_of(write_log(tmp_path / "a.log", timed), compare=False))
+    page.locator("#detail").scroll_into_view_if_needed()
+    box = page.locator("#detail").bounding_box()
+    x, y = box["x"] + box["width"] / 2, box["y"] + 130
+    tips = set()
+    for step in range(6):
+        page.mouse.move(x + 12 * step, y)
+        tips |= {page.inner_text("#tip")} if page.is_visible("#tip") else set()
+    assert tips and all(tip.startswith("v") and "(0.0 s)" in tip for tip in tips)
+    before = page.inner_text("#stretch")
+    page.mouse.down()
+    page.mouse.move(x - 300, y)
+    page.mouse.up()
+    assert page.inner_text("#stretch") > before
+
+
 def test_all_but_the_timeline_stands_without_javascript(run, visit):
     page = visit(run / "run.html", java_script_enabled=False)
     assert page.locator("#spread rect").count() > 3
@@ -150,6 +168,8 @@ def test_an_unsafe_capture_is_called_unsafe_and_exits_1(tmp_path, visit):
     page = visit(tmp_path / "out.html")
     assert page.inner_text("#verdict h2") == "Unsafe: 1 violation in 2 grants"
     assert "500 ms from 'a'" in page.inner_text("#verdict li")
+    page.click("#verdict a")
+    assert page.inner_text("#chosen").startswith("b · ")
     assert "cannot tell who was honest" in page.inner_text("#sides")
 
 

@@ -17,10 +17,10 @@ function setText(node, text) {
 }
 
 function seconds(ms, signed = false) {
-  const digits = Math.abs(ms) >= 100_000 ? 0 : 1;
-  const size = (Math.abs(ms) / 1000).toFixed(digits);
+  const [unit, unitMs] = Math.abs(ms) < 1_000_000 ? ["s", 1000] : ["min", 60_000];
+  const size = (Math.abs(ms) / unitMs).toFixed(Math.abs(ms) >= 100 * unitMs ? 0 : 1);
   const sign = Number(size) === 0 ? "" : ms < 0 ? "−" : signed ? "+" : "";
-  return `${sign}${size} s`;
+  return `${sign}${size} ${unit}`;
 }
 
 // A simulation counts from about 0, and a live run from 1970.
@@ -56,8 +56,9 @@ function readColours() {
   const style = getComputedStyle(document.documentElement);
   const names = "card band line ink muted road shared blue on-blue orange orange-ink on-orange bad";
   for (const name of names.split(" ")) {
-    colours[name.replace(/-(.)/, (_, letter) => letter.toUpperCase())] =
-      style.getPropertyValue(`--${name}`);
+    colours[name.replace(/-(.)/, (_, letter) => letter.toUpperCase())] = style.getPropertyValue(
+      `--${name}`,
+    );
   }
   colours.family = getComputedStyle(document.body).fontFamily;
   colours.scale = parseFloat(getComputedStyle(document.body).fontSize) / 15;
@@ -122,15 +123,36 @@ function line(pen, points, colour, width = 1, dash = []) {
 function traceMark(pen, x, y, size, marked) {
   pen.beginPath();
   if (!marked) return pen.arc(x, y, size, 0, 2 * Math.PI);
-  for (const [dx, dy] of [[0, -1], [1, 0], [0, 1], [-1, 0]]) {
+  for (const [dx, dy] of [
+    [0, -1],
+    [1, 0],
+    [0, 1],
+    [-1, 0],
+  ]) {
     pen.lineTo(x + 1.35 * size * dx, y + 1.35 * size * dy);
   }
   pen.closePath();
 }
 
 function drawCross(pen, x, y, size) {
-  line(pen, [[x - size, y - size], [x + size, y + size]], colours.bad, 2);
-  line(pen, [[x - size, y + size], [x + size, y - size]], colours.bad, 2);
+  line(
+    pen,
+    [
+      [x - size, y - size],
+      [x + size, y + size],
+    ],
+    colours.bad,
+    2,
+  );
+  line(
+    pen,
+    [
+      [x - size, y + size],
+      [x + size, y - size],
+    ],
+    colours.bad,
+    2,
+  );
 }
 
 // The item of the nearest of `spots`, each [x, y, item], if one is near enough to be meant.

@@ -1,25 +1,27 @@
 // The report's timeline: the whole run as a scatter of deviations, and one stretch of it in full.
 
 const LEAST_SPAN_MS = 5000;
-const OVERVIEW_LEFT = 52;
+const OVERVIEW_LEFT = 64;
 
 // {places: [{name, lanes, rows}], groups, reasons}. A row is an array, to keep the file small.
 const run = JSON.parse(byId("data").textContent);
 
 function vehiclesOf(place) {
-  return place.rows.map(([name, row, desired, deviation, length, asked, kind, revisions, reason]) => ({
-    name,
-    row: place.lanes[row][0],
-    desired,
-    start: deviation === null ? null : desired + deviation,
-    end: deviation === null ? null : desired + deviation + length,
-    asked: asked === 0 ? null : desired + asked,
-    strategy: run.groups[kind][0],
-    marked: run.groups[kind][1],
-    revisions,
-    reason: run.reasons[reason],
-    waiting: false,
-  }));
+  return place.rows.map(
+    ([name, row, desired, deviation, length, asked, kind, revisions, reason]) => ({
+      name,
+      row: place.lanes[row][0],
+      desired,
+      start: deviation === null ? null : desired + deviation,
+      end: deviation === null ? null : desired + deviation + length,
+      asked: asked === 0 ? null : desired + asked,
+      strategy: run.groups[kind][0],
+      marked: run.groups[kind][1],
+      revisions,
+      reason: run.reasons[reason],
+      waiting: false,
+    }),
+  );
 }
 
 function describe({ name, row, strategy, desired, start, asked, revisions, reason }) {
@@ -52,14 +54,21 @@ class Explorer {
     this.index = index;
     this.place = run.places[index];
     this.vehicles = vehiclesOf(this.place).sort((a, b) => a.desired - b.desired);
-    this.first = this.vehicles.reduce((ms, v) => Math.min(ms, v.start ?? ms, v.desired), Infinity) - 2000;
-    this.last = this.vehicles.reduce((ms, v) => Math.max(ms, v.end ?? ms, v.desired), -Infinity) + 2000;
+    this.first =
+      this.vehicles.reduce((ms, v) => Math.min(ms, v.start ?? ms, v.desired), Infinity) - 2000;
+    this.last =
+      this.vehicles.reduce((ms, v) => Math.max(ms, v.end ?? ms, v.desired), -Infinity) + 2000;
     this.last = Math.max(this.last, this.first + LEAST_SPAN_MS);
     this.chosen = null;
     const rows = this.place.lanes.length;
     const height = rows === 1 ? 170 : rows * clamp(440 / rows, 20, 60);
     this.detail.parentElement.style.height = `${height + AXIS_HEIGHT}px`;
-    this.span = Math.min(this.last - this.first, clamp(this.detail.clientWidth * 45, 20_000, 60_000));
+    // Under overload, the stretch must be long enough to hold both ends of most lines.
+    const offs = Float64Array.from(this.vehicles, (v) =>
+      Math.abs((v.start ?? v.desired) - v.desired),
+    );
+    const least = Math.max(20_000, 4 * offs.sort()[offs.length >> 1]);
+    this.span = Math.min(this.last - this.first, Math.max(least, this.detail.clientWidth * 45));
     this.from = clamp(this.busiest() - this.span / 20, this.first, this.last - this.span);
   }
 
@@ -68,7 +77,8 @@ class Explorer {
     let [best, most, behind] = [this.first, 0, 0];
     this.vehicles.forEach(({ desired }, index) => {
       while (desired - this.vehicles[behind].desired > this.span * 0.75) behind++;
-      if (index - behind + 1 > most) [best, most] = [this.vehicles[behind].desired, index - behind + 1];
+      if (index - behind + 1 > most)
+        [best, most] = [this.vehicles[behind].desired, index - behind + 1];
     });
     return best;
   }
@@ -94,7 +104,11 @@ class Explorer {
   choose(vehicle) {
     this.chosen = vehicle;
     setText(byId("chosen"), describe(vehicle).join(" · "));
-    const times = [vehicle.desired, vehicle.start ?? vehicle.desired, vehicle.end ?? vehicle.desired];
+    const times = [
+      vehicle.desired,
+      vehicle.start ?? vehicle.desired,
+      vehicle.end ?? vehicle.desired,
+    ];
     const [from, to] = [Math.min(...times), Math.max(...times)];
     if (from >= this.from && to <= this.from + this.span) return this.draw();
     const span = Math.max(this.span, (to - from) * 1.3);
@@ -107,9 +121,9 @@ class Explorer {
     this.choose(this.vehicles[clamp(next, 0, this.vehicles.length - 1)]);
   }
 
-  // An exact name wins over a part of one, and this intersection over the others.
-  find(text) {
-    const order = [this.index, ...run.places.keys()];
+  // An exact name wins over a part of one, and the `first` intersection over the others.
+  find(text, first = this.index) {
+    const order = [first, ...run.places.keys()];
     const lower = text.toLowerCase();
     for (const fits of [(name) => name === text, (name) => name.toLowerCase().includes(lower)]) {
       const index = order.find((i) => run.places[i].rows.some(([name]) => fits(name)));
@@ -137,11 +151,25 @@ class Explorer {
     pen.fillRect(OVERVIEW_LEFT, 0, width, bottom);
     setFont(pen, 12);
     for (const [at, label] of timeTicks(this.first, this.last, (width - OVERVIEW_LEFT) / 90)) {
-      line(pen, [[x(at), 0], [x(at), bottom + 4]], colours.line);
+      line(
+        pen,
+        [
+          [x(at), 0],
+          [x(at), bottom + 4],
+        ],
+        colours.line,
+      );
       const half = pen.measureText(label).width / 2;
       write(pen, label, Math.min(x(at), width - half), bottom + 14, colours.muted, "center");
     }
-    line(pen, [[OVERVIEW_LEFT, y(0)], [width, y(0)]], colours.muted);
+    line(
+      pen,
+      [
+        [OVERVIEW_LEFT, y(0)],
+        [width, y(0)],
+      ],
+      colours.muted,
+    );
     for (const ms of [0, low, high].filter((ms) => ms === 0 || Math.abs(y(ms) - y(0)) > 13)) {
       const label = ms === 0 ? "on time" : seconds(ms, true);
       write(pen, label, OVERVIEW_LEFT - 5, y(ms), colours.muted, "right");
@@ -168,14 +196,25 @@ class Explorer {
 
   draw(pointed = null) {
     const [from, to] = [this.from, this.from + this.span];
+    const inSight = (first, last) => first !== null && first < to && last > from;
     const vehicles = this.vehicles.filter(
-      (v) => Math.min(v.desired, v.start ?? to) < to && Math.max(v.desired, v.end ?? from) > from,
+      (v) => inSight(v.desired, v.desired) || inSight(v.start, v.end),
     );
     const ticks = (most) => timeTicks(from, to, most);
     const chosen = pointed ?? this.chosen;
-    this.drawn = drawTimeline(this.detail, { lanes: this.place.lanes, from, to, ticks, vehicles, chosen });
+    this.drawn = drawTimeline(this.detail, {
+      lanes: this.place.lanes,
+      from,
+      to,
+      ticks,
+      vehicles,
+      chosen,
+    });
     const share = `${count(vehicles.length)} of ${count(this.vehicles.length)} vehicles`;
-    setText(byId("stretch"), `${clockText(from)} to ${clockText(to)}${isDate(to) ? " UTC" : ""}, ${share}`);
+    setText(
+      byId("stretch"),
+      `${clockText(from)} to ${clockText(to)}${isDate(to) ? " UTC" : ""}, ${share}`,
+    );
 
     const { pen, width, height } = blank(this.overview);
     if (this.scatter.width) pen.drawImage(this.scatter, 0, 0, width, height);
@@ -212,6 +251,17 @@ class Explorer {
       event.preventDefault();
       keys[event.key]();
     };
+    for (const link of document.querySelectorAll("#verdict a")) {
+      const { vehicle, place } = link.dataset;
+      link.onclick = () =>
+        this.find(
+          vehicle,
+          Math.max(
+            run.places.findIndex((p) => p.name === place),
+            0,
+          ),
+        );
+    }
     byId("place").onchange = (event) => this.switchTo(Number(event.target.value));
     byId("find").onkeydown = (event) => {
       if (event.key === "Enter" && event.target.value) this.find(event.target.value);
@@ -220,7 +270,8 @@ class Explorer {
     overview.onpointerdown = overview.onpointermove = (event) => {
       if (!event.buttons) return;
       overview.setPointerCapture(event.pointerId);
-      const share = (pointerOn(overview, event)[0] - OVERVIEW_LEFT) / (overview.clientWidth - OVERVIEW_LEFT);
+      const share =
+        (pointerOn(overview, event)[0] - OVERVIEW_LEFT) / (overview.clientWidth - OVERVIEW_LEFT);
       this.move(this.first + share * (this.last - this.first) - this.span / 2);
     };
     const under = (event) => nearest(this.drawn.spots, ...pointerOn(detail, event));
@@ -233,7 +284,9 @@ class Explorer {
       const vehicle = grip ? null : under(event);
       showTip(event, vehicle && describe(vehicle));
       if (!grip) return this.draw(vehicle);
-      this.move(grip.from - ((event.clientX - grip.x) / (this.drawn.width - this.drawn.left)) * this.span);
+      this.move(
+        grip.from - ((event.clientX - grip.x) / (this.drawn.width - this.drawn.left)) * this.span,
+      );
     };
     detail.onpointerup = (event) => {
       if (grip && Math.abs(event.clientX - grip.x) < 4 && under(event)) this.choose(under(event));

@@ -35,7 +35,9 @@ function roadsOf(ways) {
   const parallel = (a, b) => a.inward[0] * b.inward[0] + a.inward[1] * b.inward[1] > 0.99;
   const roads = [];
   for (const way of ways) {
-    const road = roads.find((it) => it.some((o) => parallel(way, o) && Math.abs(aside(way, o)) < 8));
+    const road = roads.find((it) =>
+      it.some((o) => parallel(way, o) && Math.abs(aside(way, o)) < 8),
+    );
     if (road) road.push(way);
     else roads.push([way]);
   }
@@ -86,7 +88,7 @@ class JunctionView {
     const spots = [];
     const visible = new Map();
     const cars = this.place(vehicles, now).filter(({ way, metres }) =>
-      inSight(screen(along(way, metres - CAR_M[0] / 2)), -CAR_M[0] * scale / 2),
+      inSight(screen(along(way, metres - CAR_M[0] / 2)), (-CAR_M[0] * scale) / 2),
     );
     for (const car of cars) {
       car.at = screen(along(car.way, car.metres - CAR_M[0] / 2));
@@ -97,7 +99,8 @@ class JunctionView {
     const taken = cars.map(({ at: [x, y] }) => [x - scale, y - scale, x + scale, y + scale]);
     setFont(pen, 12, 600);
     for (const { vehicle, way, metres, at } of cars) {
-      if (metres <= 0) this.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, taken);
+      if (metres > 0 || !inSight(at, 4)) continue;
+      this.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, taken);
     }
     this.drawEntries(scene, queued, visible, taken);
     return spots;

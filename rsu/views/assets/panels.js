@@ -77,7 +77,8 @@ function showFigures({ place, violations, judged, unjudged, skipped }) {
   setText(byId("rules"), place.rules);
   const missing = [
     place.left_out && `The nearest vehicles are drawn, and ${count(place.left_out)} more are not.`,
-    unjudged && `Grants not judged for safety, for want of their report or layout: ${count(unjudged)}.`,
+    unjudged &&
+      `Grants not judged for safety, for want of their report or layout: ${count(unjudged)}.`,
     skipped && `${count(skipped)} messages were beyond this page's limits.`,
   ].filter(Boolean);
   byId("left-out").hidden = !missing.length;
@@ -114,13 +115,21 @@ function showRounds(place) {
         roundRow(time(at_ms), `Round ${count(number)}`, members, size, false),
       ]),
       ...place.refusals.map(({ at_ms, name, reason, detail }) => {
-        const why = element("span", "", element("bdi", "", name), `: ${reason}`, detail && ` (${detail})`);
+        const why = element(
+          "span",
+          "",
+          element("bdi", "", name),
+          `: ${reason}`,
+          detail && ` (${detail})`,
+        );
         return [at_ms, element("li", "refusal", time(at_ms), element("b", "", "× Rejected"), why)];
       }),
     ];
     const items = rows.sort((a, b) => b[0] - a[0]).map(([, row]) => row);
     if (open.length) {
-      items.unshift(roundRow(element("span", "countdown"), "Next round", open, place.waiting, true));
+      items.unshift(
+        roundRow(element("span", "countdown"), "Next round", open, place.waiting, true),
+      );
     }
     return items.length ? items : [element("li", "nothing", "No vehicle has reported yet.")];
   });

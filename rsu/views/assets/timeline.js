@@ -43,7 +43,14 @@ function drawTimeline(canvas, view) {
   setFont(pen, 12);
   const bottom = height - AXIS_HEIGHT;
   for (const [at, label] of view.ticks((width - left) / 75)) {
-    line(pen, [[x(at), 0], [x(at), bottom + 4]], colours.line);
+    line(
+      pen,
+      [
+        [x(at), 0],
+        [x(at), bottom + 4],
+      ],
+      colours.line,
+    );
     const half = pen.measureText(label).width / 2;
     write(pen, label, clamp(x(at), half, width - half), bottom + 14, colours.muted, "center");
   }
@@ -62,8 +69,10 @@ function drawTimeline(canvas, view) {
     }
     setFont(pen, 11, 600);
     if (rowHeight >= 14 && shown.length <= 150) {
+      const current = (v) =>
+        (v.start ?? v.desired) >= view.from && (v.end ?? Infinity) > (view.now ?? view.from);
       for (const [name, inRow] of Map.groupBy(shown, (vehicle) => vehicle.row)) {
-        drawNames(pen, inRow.filter((v) => (v.start ?? v.desired) >= view.from), rows.get(name), x);
+        drawNames(pen, inRow.filter(current), rows.get(name), x);
       }
     }
   }
@@ -75,7 +84,15 @@ function drawTimeline(canvas, view) {
     pen.fillStyle = colours.card;
     pen.fillRect(left, 0, x(view.now) - left, bottom);
     pen.globalAlpha = 1;
-    line(pen, [[x(view.now), 0], [x(view.now), bottom]], colours.ink, 2);
+    line(
+      pen,
+      [
+        [x(view.now), 0],
+        [x(view.now), bottom],
+      ],
+      colours.ink,
+      2,
+    );
   }
   return { spots, left, width };
 }
@@ -104,16 +121,50 @@ function drawWish(pen, vehicle, row, x, spots) {
   if (vehicle.start === null && !vehicle.waiting) return drawCross(pen, at, row.mark, row.size);
   if (vehicle.asked !== null && vehicle.asked !== vehicle.desired) {
     const other = x(vehicle.asked);
-    line(pen, [[other, row.mark], [at, row.mark]], colours.orangeInk, 1, [2, 2]);
-    line(pen, [[other, row.mark - row.size], [other, row.mark + row.size]], colours.orangeInk, 1.5);
+    line(
+      pen,
+      [
+        [other, row.mark],
+        [at, row.mark],
+      ],
+      colours.orangeInk,
+      1,
+      [2, 2],
+    );
+    line(
+      pen,
+      [
+        [other, row.mark - row.size],
+        [other, row.mark + row.size],
+      ],
+      colours.orangeInk,
+      1.5,
+    );
   }
   if (vehicle.waiting) {
-    line(pen, [[at, row.mark], [at, row.slot + Math.min(row.bar, 4)]], colours.muted, 1.2, [3, 2]);
+    line(
+      pen,
+      [
+        [at, row.mark],
+        [at, row.slot + Math.min(row.bar, 4)],
+      ],
+      colours.muted,
+      1.2,
+      [3, 2],
+    );
   } else {
     // Under overload the lines are long and many, and would hide the slots.
     const to = x(vehicle.start);
     pen.globalAlpha = clamp(250 / Math.abs(to - at), 0, 1) ** 2;
-    line(pen, [[at, row.mark], [to + 0.5, row.slot + 0.5]], colour, 1.4);
+    line(
+      pen,
+      [
+        [at, row.mark],
+        [to + 0.5, row.slot + 0.5],
+      ],
+      colour,
+      1.4,
+    );
     pen.globalAlpha = 1;
   }
   traceMark(pen, at, row.mark, row.size + (vehicle.waiting ? 0.8 : 0), vehicle.marked);
@@ -162,7 +213,14 @@ function drawCrowd(pen, vehicles, rows, x) {
     drawn.add(key);
     let colour = vehicle.marked ? colours.orange : colours.blue;
     if (vehicle.start === null) colour = vehicle.waiting ? colours.muted : colours.bad;
-    line(pen, [[from, row.mark], [to, row.slot + (vehicle.start === null ? 0 : row.bar)]], colour);
+    line(
+      pen,
+      [
+        [from, row.mark],
+        [to, row.slot + (vehicle.start === null ? 0 : row.bar)],
+      ],
+      colour,
+    );
   }
   pen.globalAlpha = 1;
 }
@@ -171,7 +229,15 @@ function drawChosen(pen, vehicle, row, x) {
   if (vehicle.start !== null) {
     const from = x(vehicle.start);
     const length = Math.max(x(vehicle.end) - from, 2);
-    line(pen, [[x(vehicle.desired ?? vehicle.start), row.mark], [from, row.slot]], colours.ink, 2);
+    line(
+      pen,
+      [
+        [x(vehicle.desired ?? vehicle.start), row.mark],
+        [from, row.slot],
+      ],
+      colours.ink,
+      2,
+    );
     pen.strokeRect(from, row.slot, length, row.bar);
   }
   traceMark(pen, x(vehicle.desired ?? vehicle.start), row.mark, row.size + 3, false);

@@ -100,7 +100,9 @@ function rowsOf(vehicles) {
 
 // How far ahead the timeline looks: far enough for most vehicles, in few and steady steps.
 function reachOf(place) {
-  const times = place.vehicles.map((v) => (v.start ?? v.desired) - place.now_ms).sort((a, b) => a - b);
+  const times = place.vehicles
+    .map((v) => (v.start ?? v.desired) - place.now_ms)
+    .sort((a, b) => a - b);
   const far = times[Math.floor(times.length * 0.8)] ?? 0;
   const fitting = REACHES_MS.find((ms) => ms >= far) ?? REACHES_MS.at(-1);
   if (fitting > reach || far < reach / 3) reach = fitting;
