@@ -11,13 +11,13 @@ from benchmarks.support.processes import broker_and_folder, running, start_echo,
 
 INTERSECTIONS = 100
 RATE_A_SECOND = 200
-# Longer than the default window, so that rounds are closing and grants being stored throughout.
-WARM_UP_S = 6
+# Over two windows, so that rounds are closing and grants being stored throughout.
+WARM_UP_S = {"pending": 12, "echo": 1}
 
 
 async def _measure(url: str, names: list[str], seconds: int, status: str) -> list[float]:
     rng = random.Random(1)
-    count = RATE_A_SECOND * (WARM_UP_S + seconds)
+    count = RATE_A_SECOND * (WARM_UP_S[status] + seconds)
     async with Load(url).connected() as load:
         due_s = time.perf_counter()
         for _ in range(count):
@@ -30,7 +30,7 @@ async def _measure(url: str, names: list[str], seconds: int, status: str) -> lis
         await load.until_unanswered(0)
     if load.statuses[status] != count:
         raise RuntimeError(f"expected {count} times {status}, and got {dict(load.statuses)}")
-    return load.waits_s[RATE_A_SECOND * WARM_UP_S :]
+    return load.waits_s[RATE_A_SECOND * WARM_UP_S[status] :]
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """`rsu serve`: the roadside unit on a broker."""
 
 import asyncio
+import gc
 import logging
 import math
 from pathlib import Path
@@ -120,6 +121,7 @@ def command(
             connect_timeout_s=connect_timeout_s,
         )
 
+    gc.freeze()  # Or else each full collection stops to walk every imported module.
     try:
         asyncio.run(run())
     except (InputError, RunError, OSError) as error:

@@ -2,7 +2,7 @@
 
 At each connection a unit goes through three phases:
 
-    listening   It asks who is there. Any sign of a live unit, and it gives up.
+    listening   It asks who is there, and gives up if a unit answers or keeps sending statuses.
     bidding     It publishes its claim. One that the broker ordered before its own wins.
     serving     It answers those who ask. If two meet after a split, the later starter stops.
 
@@ -83,7 +83,7 @@ class Claims:
         self._clock = clock
         self._on_foreign_grants = on_foreign_grants
         self._since_ms = 0
-        self._published = self.covering = self.confirmed = 0
+        self._published = self._echoes_from = self.covering = self.confirmed = 0
         self._clear_ms = dict.fromkeys(self._names, 0)
         self._retained_before: dict[str, Claim] = {}
         self.begin(None)
@@ -97,21 +97,16 @@ class Claims:
         self._ours: set[str] = set()
         self._hinted: set[str] = set()
         self._claimed: set[str] = set()
+        self._live_statuses: dict[str, bytes] = {}
         self._own_statuses: Counter[str] = Counter()
 
     async def listen(self, *, wary: bool) -> None:
         """With `wary`, a unit may be on its way back to the broker, so listen for longer."""
-        assert self._transport is not None
         await self._publish_all("asking")
-        if self._claimed or self._hinted - self._ours:
-            wait_s = LISTEN_S
-        elif self._since_ms or len(self._ours) == len(self._names):
-            return
-        else:
-            wait_s = LISTEN_S if wary else GLANCE_S
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(wait_s):
-                await self._transport.until(lambda: False)
+        if not (self._suspicious() or self._since_ms or len(self._ours) == len(self._names)):
+            await self._wait(self._suspicious, LISTEN_S if wary else GLANCE_S)
+        if self._suspicious():
+            await self._wait(lambda: False, LISTEN_S)
 
     async def bid(self) -> None:
         self._phase = "bidding"
@@ -139,6 +134,15 @@ class Claims:
             self._clear_ms[name] = clear_ms.get(name, 0)
             self._publish(name, state)
 
+        if state == "stopped":
+            self._transport = None
+
+    def concede(self) -> None:
+        """Tell the winner what we may have granted, and leave its retained claim alone."""
+        if self._since_ms:
+            for name in self._names:
+                self._publish(name, "stopped", retain=False)
+
     def expect_status(self, intersection: str) -> None:
         """Note a status of our own, which the broker will send back."""
         self._own_statuses[intersection] += 1
@@ -154,7 +158,10 @@ class Claims:
         if online and message.retain:
             self._hinted.add(intersection)
         elif online and self._phase == "listening":
-            raise Taken(f"the intersection {intersection!r} is being served by another unit")
+            # A bridge replays a dead unit's last status as if it were new, so it takes two.
+            self._claimed.add(intersection)
+            if self._live_statuses.setdefault(intersection, message.payload) != message.payload:
+                raise Taken(f"the intersection {intersection!r} is being served by another unit")
         elif online:
             self._publish(intersection, "serving")
 
@@ -168,7 +175,8 @@ class Claims:
             if message.retain:
                 self._ours.add(intersection)
             elif claim.run == self._run:
-                self._unechoed.discard(intersection)
+                if claim.number > self._echoes_from:
+                    self._unechoed.discard(intersection)
                 self.confirmed = max(self.confirmed, claim.number)
         elif message.retain:
             self._hear_retained(intersection, claim)
@@ -189,22 +197,33 @@ class Claims:
         self._note_grants(intersection, claim)
 
     def _hear_rival(self, intersection: str, claim: Claim) -> None:
-        ahead_of_our_bid = intersection in self._unechoed and claim.run not in self._beaten
-        if self._phase == "listening" or ahead_of_our_bid:
-            raise _taken(intersection, claim)
-        if self._phase == "bidding":
-            self._beaten.add(claim.run)
         # A bridge replays the claims of dead units, so only an answer shows that a rival lives.
-        if claim.to == self._run and (claim.since, claim.run) < (self._since_ms, self._run):
+        answers = claim.to == self._run
+        if self._phase == "listening":
+            wins = answers
+        elif intersection in self._unechoed and claim.run not in self._beaten:
+            wins = True
+        else:
+            wins = answers and (claim.since, claim.run) < (self._since_ms, self._run)
+        if wins:
             raise _taken(intersection, claim)
         self._note_grants(intersection, claim)
+        if self._phase == "listening":
+            self._claimed.add(intersection)
+            self._publish(intersection, "asking", retain=False)
+            return
+        if self._phase == "bidding":
+            self._beaten.add(claim.run)
         self._publish(intersection, "serving", to=claim.run)
 
-    def concede(self) -> None:
-        """Tell the winner what we may have granted, and leave its retained claim alone."""
-        if self._since_ms:
-            for name in self._names:
-                self._publish(name, "stopped", retain=False)
+    def _suspicious(self) -> bool:
+        return bool(self._claimed or self._hinted - self._ours)
+
+    async def _wait(self, condition: Callable[[], bool], at_most_s: float) -> None:
+        assert self._transport is not None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(at_most_s):
+                await self._transport.until(condition)
 
     def _note_grants(self, intersection: str, claim: Claim) -> None:
         now_ms = self._clock.now_ms()
@@ -214,14 +233,11 @@ class Claims:
 
     async def _publish_all(self, state: _State) -> None:
         """Publish for every intersection, and wait until the broker has sent it all back."""
-        assert self._transport is not None
-        self._unechoed = set(self._names)
+        self._unechoed, self._echoes_from = set(self._names), self._published
         for name in self._names:
             self._publish(name, state, retain=state == "serving")
         while missing := len(self._unechoed):
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(ANSWER_S):
-                    await self._transport.until(lambda: not self._unechoed)
+            await self._wait(lambda: not self._unechoed, ANSWER_S)
             if len(self._unechoed) == missing:
                 raise RunError(
                     f"the broker does not pass on {claim_topic(min(self._unechoed))}; "

@@ -8,6 +8,7 @@ import math
 import secrets
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from rsu.errors import InputError, RunError
 from rsu.logs.recorder import Recorder
@@ -19,7 +20,7 @@ from rsu.service.clock import STEP_MS, Clock, Machine
 from rsu.service.endpoint import Endpoint
 from rsu.service.events import log
 from rsu.service.inbox import MAX_RATE
-from rsu.service.station import SETTLE_MS, Station
+from rsu.service.station import Station
 from rsu.service.store import Store
 from rsu.service.transport import NoConnection, Transport
 from rsu.settings import Settings
@@ -95,7 +96,8 @@ async def serve(
         work = asyncio.create_task(server.run(store, ready or asyncio.Event(), connect_timeout_s))
         stopped = asyncio.create_task(stop.wait())
         try:
-            await asyncio.wait([work, stopped, station.failure], return_when="FIRST_COMPLETED")
+            ends: list[asyncio.Future[Any]] = [work, stopped, station.failure]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         finally:
             for task in (work, stopped):
                 task.cancel()
@@ -235,6 +237,7 @@ class _Server:
         station.check()
         station.start()
         if not station.connections:
+            station.follow_system_clock(may_go_back=True)
             self._recorder = self._open_recorder()
         self._online = True
         station.resume()
@@ -265,13 +268,9 @@ class _Server:
             self._warn("dropping", "reports were dropped unanswered", **station.inbox.dropped)
         if faults := station.unit.take_faults():
             self._warn("policy_fault", f"{faults[-1]}; `serial` stood in")
-        if abs(step_ms := station.clock.behind_system_ms()) < STEP_MS:
-            return
         # A recording has one time axis, which cannot run backwards.
-        if station.follow_system_clock(may_go_back=self._recorder is None):
-            sentence = f"took the system's time; answers resume in {SETTLE_MS / 1000:g} s"
-            log(logging.WARNING, "clock_set", sentence, step_ms=step_ms)
-        else:
+        station.follow_system_clock(may_go_back=self._recorder is None)
+        if abs(step_ms := station.clock.behind_system_ms()) >= STEP_MS:
             sentence = "the system clock has stepped; the unit keeps its own time for now"
             self._warn("clock_stepped", sentence, step_ms=step_ms)
 

@@ -169,12 +169,14 @@ class Station:
             self._planner.look_ahead(self.unit, self.clock.now_ms())
         self.outbox.commit()
 
-    def follow_system_clock(self, *, may_go_back: bool) -> bool:
+    def follow_system_clock(self, *, may_go_back: bool) -> None:
         """Set the clock if the system's has stepped, and no vehicle holds or awaits a slot."""
         step_ms = self.clock.behind_system_ms()
         idle = self.unit.wake_at_ms is None and self._busy_until_ms <= self.clock.now_ms()
-        if abs(step_ms) < STEP_MS or not idle or self.held or (step_ms < 0 and not may_go_back):
-            return False
+        if abs(step_ms) < STEP_MS or (step_ms < 0 and not may_go_back):
+            return
+        if not idle or self.outbox.waiting:
+            return
         self.clock.set_from_system()
         if step_ms < 0:
             # The slots that have passed would lie in the future again.
@@ -184,8 +186,10 @@ class Station:
         self.outbox.commit(even_if_unchanged=True)
         self.hold(SETTLE_MS)
         self.claims.restate({}, "serving")
-        self.announce()
-        return True
+        sentence = f"took the system's time; answers resume in {SETTLE_MS / 1000:g} s"
+        log(logging.WARNING, "clock_set", sentence, step_ms=step_ms)
+        if self.serving:
+            self.announce()
 
     def clear_times_ms(self) -> dict[str, int]:
         """For each intersection with grants, when the last will have passed."""

@@ -201,7 +201,9 @@ class Transport(asyncio.Protocol):
     def _received(self, _client: object, _userdata: object, message: mqtt.MQTTMessage) -> None:
         # MQTT forbids a topic that is not UTF-8, but not every broker checks.
         with contextlib.suppress(UnicodeDecodeError):
-            self._messages.append(Message(message.topic, message.payload, bool(message.retain)))
+            self._messages.append(
+                Message(message.topic, bytes(message.payload), bool(message.retain))
+            )
 
     def _acknowledged(self, *_: object) -> None:
         self.unacknowledged -= 1

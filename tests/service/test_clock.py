@@ -58,6 +58,15 @@ def test_a_step_between_two_runs_leaves_the_units_time_as_it_was(host, peer, ste
     assert ask(client, "a", desired) == grant
 
 
+def test_with_no_grant_to_keep_a_restart_takes_the_systems_time_at_once(host, peer, tmp_path):
+    machine = SetMachine()
+    host(machine=machine).close()
+    machine.step_ms = -HOUR_MS
+    watcher = peer(STATUS)
+    host(machine=machine, record=tmp_path / "run.jsonl")
+    assert hours_off(live_status(watcher), machine) == -1
+
+
 @either_way
 def test_after_a_reboot_the_unit_is_silent_until_its_grants_have_passed(
     host, peer, step_ms, caplog, monkeypatch

@@ -5,6 +5,7 @@ import shutil
 import signal
 
 from rsu.service import claims
+from rsu.service.brokers import Broker, free_port, local_broker
 from rsu.service.claims import Taken
 from rsu.service.store import Store
 from tests.fixtures import unpack
@@ -88,7 +89,11 @@ def test_a_stale_status_and_claim_stop_nobody_but_a_live_status_does(host, peer,
     monkeypatch.setattr(claims, "LISTEN_S", 3600)
     second = host(wait=False, state=None, intersections=["y"])
     client.expect("v2i/y/claim", state="asking")
+    # One of each may be a bridge's replay: the unit asks again, and does not give up.
     client.publish("v2i/y/status", '{"online": true, "now": 6}', retain=True)
+    client.publish("v2i/y/claim", rival_claim())
+    client.expect("v2i/y/claim", state="asking")
+    client.publish("v2i/y/status", '{"online": true, "now": 7}', retain=True)
     assert isinstance(second.wait_ended(), Taken)
 
 
@@ -136,6 +141,20 @@ def test_after_a_split_only_an_older_rival_that_answers_stops_the_unit(host, pee
     client.publish(CLAIM, rival_claim(to=run))
     assert "afar" in str(unit.wait_ended())
     assert client.expect(CLAIM, state="stopped")["clear_at"] >= grant["end"]
+
+
+def test_when_parted_brokers_are_bridged_the_later_starter_stops(broker, host, peer):
+    with local_broker(kind="mosquitto") as other:
+        first, second = host(), host(url=other.url, state=None)
+        port = free_port()
+        config = f"listener {port} 127.0.0.1\nlog_dest stderr\n" + "".join(
+            f"connection to{side.port}\naddress 127.0.0.1:{side.port}\ntopic v2i/# both 1\n"
+            for side in (broker, other)
+        )
+        with Broker("mosquitto", config, port=port, url=""):
+            assert isinstance(second.wait_ended(), Taken)
+            assert ask(peer(ANSWERS, url=other.url), "a", in_ms(30_000))["status"] == "granted"
+    assert first.error is None
 
 
 def test_a_second_unit_of_the_same_account_refuses_though_it_throws_the_first_off(
