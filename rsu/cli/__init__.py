@@ -1,6 +1,7 @@
 """The `rsu` command. Each subcommand is the `command` of a module here, imported only when run."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -58,6 +59,9 @@ def _rsu() -> None:
 
 
 def main() -> None:
+    # A terminal or pipe that is not UTF-8 cannot take every name, or the ² of a heading.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _rsu(prog_name="rsu")
     except (InputError, RunError, OSError) as error:

@@ -1,5 +1,6 @@
 import csv
 import itertools
+import os
 import tracemalloc
 
 import pytest
@@ -172,3 +173,8 @@ def test_users_strategy_is_loaded_from_its_file():
 )
 def test_bad_flag_gets_a_sentence(flags, cause, tmp_path):
     assert cause in rsu("simulate", *flags.split(), status=2, cwd=tmp_path).stderr
+
+
+def test_results_print_on_a_terminal_that_is_not_utf8():
+    printed = rsu("simulate", "--count", 5, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "mean sq." in printed.stdout
