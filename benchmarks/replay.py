@@ -1,6 +1,6 @@
 """`rsu replay` on a log of a million messages, against one of a tenth that length.
 
-Each log is of a simulated four-way junction at 1,500 vehicles an hour, with 1% of messages
+Each log is of a simulated four-way junction at 800 vehicles an hour, with 1% of messages
 lost. Time is the whole command's CPU time, and memory is its peak.
 """
 
@@ -27,7 +27,7 @@ MESSAGES_A_VEHICLE = 3
 
 def _record(path: Path, messages: int) -> None:
     unit = Unit(Settings(layout=FOUR_WAY, seed=1), ["x"])
-    trips = Poisson(unit.settings, 1500, -(-messages // MESSAGES_A_VEHICLE))
+    trips = Poisson(unit.settings, 800, -(-messages // MESSAGES_A_VEHICLE))
     with Recorder(path, unit) as recorder:
         simulate(unit, trips, impairment=Impairment(loss=0.01), on_outcome=recorder.note_outcome)
 

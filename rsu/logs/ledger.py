@@ -3,6 +3,9 @@
 import heapq
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
+from rsu.logs.entries import MAX_TIME_MS
 from rsu.logs.selection import Selection
 from rsu.protocol import Allocation, PayloadError, Report, decode_allocation, decode_report
 from rsu.protocol.times import STALE_MS
@@ -98,6 +101,8 @@ class Ledger:
             answer = decode_allocation(payload)
         except PayloadError:
             return
+        if max(abs(answer.start or 0), abs(answer.end or 0)) > MAX_TIME_MS:
+            answer = replace(answer, status="rejected", start=None, end=None, reason="unusable")
         old = account.answers[run]
         if answer.seq != account.seq or (old is not None and old.status == "granted"):
             return
@@ -181,6 +186,8 @@ def _outcome(account: Account, run: int) -> Outcome:
         return asked._replace(reason="cancelled")
     if answer is None or answer.status == "pending":
         return asked._replace(reason="undecided" if answer else "unanswered")
+    if answer.status == "granted" and answer.start is None:
+        return asked._replace(reason="unusable")
     if answer.status != "granted" or answer.start is None:
         return asked._replace(reason=(answer.reason or answer.status)[:64])
     if note is not None and answer.start < note.trip.earliest_ms:

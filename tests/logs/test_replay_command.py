@@ -101,6 +101,16 @@ def test_another_units_clash_is_found_and_filtered(tmp_path):
     assert rsu_json("replay", tmp_path / "capture", "--from", "2030-01-01 00:00")["violations"] == 0
 
 
+@pytest.mark.parametrize("start", [10**400, None], ids=["huge", "absent"])
+def test_a_grant_with_no_usable_start_is_a_violation_and_no_slot(tmp_path, start):
+    body = {"v": 1, "intersection": "x", "vehicle": "a", "status": "granted", "seq": 1}
+    odd = grant("a", 0)._replace(payload=json.dumps(body | {"start": start}).encode())
+    (tmp_path / "capture").write_text(hex_lines([(EPOCH_MS, report("a", 0)), (EPOCH_MS, odd)]))
+    result = rsu_json("replay", tmp_path / "capture", status=1)
+    assert result["violations_by_rule"] == {"answer": 1}
+    assert result["recorded"]["rejections"] == {"unusable": 1}
+
+
 def test_a_capture_of_reports_alone_gets_slots(tmp_path):
     seen = steady_traffic(announce=False)
     (tmp_path / "capture").write_text(hex_lines(item for item in seen if "report" in item[1].topic))

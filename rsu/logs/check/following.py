@@ -7,7 +7,7 @@ is kept are bounds and not facts, and only what no such accident explains is a v
 import math
 
 from rsu.logs.check.junction import Junction, Watched
-from rsu.logs.check.rules import earliest_of, judge_grant
+from rsu.logs.check.rules import earliest_of, has_usable_start, judge_grant
 from rsu.logs.check.watch import KEEP_MS, Watch
 from rsu.protocol import Allocation, PayloadError, Report, decode_allocation, decode_report
 
@@ -41,7 +41,7 @@ def take_report(watch: Watch, junction: Junction, name: str, payload: bytes) -> 
         # The answer overtook its report.
         vehicle.asked, vehicle.report, vehicle.payload = True, report, payload
         answer = vehicle.answer
-        if answer is not None and answer.status == "granted" and answer.start is not None:
+        if answer is not None and answer.status == "granted" and has_usable_start(answer):
             watch.findings.unjudged -= vehicle.slot is None
             judge_grant(watch, junction, vehicle, answer)
     elif report != vehicle.report:

@@ -9,7 +9,7 @@ from rsu.protocol import Allocation, Report
 
 # A status may overtake a grant that waits for the disk.
 _DISK_MS = 1000
-_LATEST_MS = 2**62
+_LATEST_MS = 2**50
 
 
 def earliest_of(report: Report | None) -> float:
@@ -18,14 +18,18 @@ def earliest_of(report: Report | None) -> float:
     return report.desired if report.earliest is None else report.earliest
 
 
+def has_usable_start(answer: Allocation) -> bool:
+    return answer.start is not None and abs(answer.start) <= _LATEST_MS
+
+
 def judge_grant(watch: Watch, junction: Junction, vehicle: Watched, answer: Allocation) -> None:
     start_ms, report = answer.start, vehicle.report
-    if start_ms is None or abs(start_ms) > _LATEST_MS:
+    if start_ms is None or not has_usable_start(answer):
         watch.flag("answer", junction, vehicle.name, "was granted no usable `start`")
         return
     vehicle.holds_place_ms = start_ms
     if start_ms < (earliest_ms := earliest_of(report)):
-        what = f"starts at {start_ms}, {earliest_ms - start_ms:g} ms before its earliest"
+        what = f"starts at {start_ms}, {math.ceil(earliest_ms - start_ms)} ms before its earliest"
         watch.flag("earliest", junction, vehicle.name, what)
     if vehicle.slot is not None:
         return
