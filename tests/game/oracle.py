@@ -1,6 +1,7 @@
 """The paper's game and a round's optimum by brute force. It uses no code of the project."""
 
 import math
+from functools import cache
 from itertools import product
 
 
@@ -29,17 +30,24 @@ def played(best, crossing):
     return sorted(first_come(*max(best, key=min), crossing))
 
 
-def solve(a, b, crossing, cost=square):
-    """(all pure equilibria, those of least total cost), from the whole table of payoffs."""
-    times = range(min(a[1], b[1]) - crossing - 4, max(a[1], b[1]) + crossing + 5)
+@cache
+def payoffs(vehicle, crossing, cost):
+    """A vehicle's cost for each (its report, its rival's), and its best replies."""
+    times = range(-crossing - 4, 2 * crossing + 7)
     table = {
-        (x, y): costs((a, b), first_come(x, y, crossing), cost) for x, y in product(times, times)
+        (own, rival): costs([vehicle], first_come(own, rival, crossing), cost)[0]
+        for own, rival in product(times, times)
     }
-    best_a = {y: min(table[x, y][0] for x in times) for y in times}
-    best_b = {x: min(table[x, y][1] for y in times) for x in times}
-    stable = [(x, y) for (x, y), own in table.items() if own == [best_a[y], best_b[x]]]
-    least = min(sum(table[reports]) for reports in stable)
-    return stable, [reports for reports in stable if sum(table[reports]) == least]
+    least = {rival: min(table[own, rival] for own in times) for rival in times}
+    return table, [(own, rival) for (own, rival), value in table.items() if value == least[rival]]
+
+
+def solve(a, b, crossing, cost=square):
+    """(all pure equilibria, those of least total cost) of one of `pairs`."""
+    (cost_a, replies_a), (cost_b, replies_b) = (payoffs(each, crossing, cost) for each in (a, b))
+    stable = sorted(set(replies_a) & {(x, y) for y, x in replies_b})
+    totals = {(x, y): cost_a[x, y] + cost_b[y, x] for x, y in stable}
+    return stable, [reports for reports in stable if totals[reports] == min(totals.values())]
 
 
 def pairs(crossing):
