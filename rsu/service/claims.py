@@ -97,6 +97,8 @@ class Claims:
         self._ours: set[str] = set()
         self._hinted: set[str] = set()
         self._claimed: set[str] = set()
+        self._asked_again = False
+        self._inherited_ms: dict[str, int] = {}
         self._live_statuses: dict[str, bytes] = {}
         self._own_statuses: Counter[str] = Counter()
 
@@ -106,9 +108,14 @@ class Claims:
         if not (self._suspicious() or self._since_ms or len(self._ours) == len(self._names)):
             await self._wait(self._suspicious, LISTEN_S if wary else GLANCE_S)
         if self._suspicious():
-            await self._wait(lambda: False, LISTEN_S)
+            await self._give_rivals_time()
 
     async def bid(self) -> None:
+        while self._asked_again:
+            await self._give_rivals_time()
+        # This claim replaces the predecessor's, and so takes on its bound.
+        for name, clear_ms in self._inherited_ms.items():
+            self.cover(name, clear_ms)
         self._phase = "bidding"
         self._since_ms = self._since_ms or self._clock.now_ms()
         await self._publish_all("serving")
@@ -210,6 +217,7 @@ class Claims:
         self._note_grants(intersection, claim)
         if self._phase == "listening":
             self._claimed.add(intersection)
+            self._asked_again = True
             self._publish(intersection, "asking", retain=False)
             return
         if self._phase == "bidding":
@@ -218,6 +226,10 @@ class Claims:
 
     def _suspicious(self) -> bool:
         return bool(self._claimed or self._hinted - self._ours)
+
+    async def _give_rivals_time(self) -> None:
+        self._asked_again = False
+        await self._wait(lambda: False, LISTEN_S)
 
     async def _wait(self, condition: Callable[[], bool], at_most_s: float) -> None:
         assert self._transport is not None
@@ -229,6 +241,8 @@ class Claims:
         now_ms = self._clock.now_ms()
         clear_ms = min(now_ms + claim.clear_at - claim.now, claim.clear_at + MAX_SKEW_MS)
         if clear_ms > now_ms:
+            known_ms = self._inherited_ms.get(intersection, 0)
+            self._inherited_ms[intersection] = max(known_ms, clear_ms)
             self._on_foreign_grants(intersection, clear_ms)
 
     async def _publish_all(self, state: _State) -> None:

@@ -109,6 +109,13 @@ def test_a_successor_with_no_state_keeps_clear_even_after_its_own_restart(
     assert ask(client, "b", desired)["start"] >= desired + GAP_MS
 
 
+def test_a_successors_first_claim_takes_on_the_bound_that_it_replaces(host, peer):
+    client, clear_at = peer(CLAIM), in_ms(60_000)
+    client.publish(CLAIM, rival_claim(state="stopped", clear_at=clear_at), retain=True)
+    host()
+    assert client.expect(state="serving")["clear_at"] >= clear_at
+
+
 def test_a_unit_that_wakes_from_a_stall_overlaps_nothing_of_its_successor(
     serve, host, peer, tmp_path, monkeypatch
 ):
