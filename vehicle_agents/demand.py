@@ -120,6 +120,8 @@ def _strategy(name: str, strategies: Collection[str] | None) -> str:
     names = list(dict.fromkeys([*BUILT_IN_NAMES, "strategic", *(strategies or ())]))
     if known := same_name(_readable(name, "strategy"), names):
         return known
+    if name == "unknown":  # What a replay's slots file says of a vehicle in a capture.
+        return ""
     if _CODE.search(name):
         cause = f"`strategy` {shown(name)} refers to code, which a demand file cannot load"
         raise InputError(f"{cause}. Load it with --strategy, and give only its name here")

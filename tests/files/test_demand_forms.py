@@ -231,6 +231,10 @@ def test_a_slots_file_is_a_demand_file(tmp_path):
     assert read_demand(tmp_path / "slots.csv") == trips
 
 
+def test_the_strategy_that_a_replay_calls_unknown_is_left_open(saved):
+    assert read_demand(saved("desired,strategy\n1,unknown\n"), strategies=[])[0].strategy is None
+
+
 def test_a_layout_settles_the_code_page_of_its_movements(saved):
     layout = Layout({"Süd": Movement(), "север": Movement()})
     for name, page in (("Süd", "cp1252"), ("Süd", "mac-roman"), ("север", "cp1251")):
