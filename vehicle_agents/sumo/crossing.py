@@ -15,7 +15,7 @@ from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Course
 from vehicle_agents.sumo.engine import STEP_S
 from vehicle_agents.sumo.motion import shortfall_m, soonest, stopping_m, stopping_speed
-from vehicle_agents.sumo.zones import Passage
+from vehicle_agents.sumo.zones import Passage, folds
 
 # A waiting vehicle keeps this far short of the ground that others use.
 SETBACK_M = 0.5
@@ -55,6 +55,7 @@ class Crossing:
         self.exit_m = self.line_m + self.passage.way.length_m
         # Where the front is when the tail is out of everybody's way.
         self.clear_m = self.line_m + self.passage.clear_m + self.car.length_m
+        self.folds = folds(self.passage.way, self.car.length_m)
         self.hold_m, self._hold_decel = self.gate_m - SETBACK_M, self._decel
 
     @property
@@ -128,16 +129,19 @@ class Crossing:
     def holding_speed(self) -> float:
         return stopping_speed(self.hold_m - self.car.odometer_m, self._hold_decel)
 
+    def paced_speed(self, now_s: float) -> float:
+        """The most speed that never takes the front ahead of its promise."""
+        speed = self.promise.speed_mps
+        behind_m = (now_s - self.due_s(self.car.odometer_m)) * speed
+        return speed + math.copysign(stopping_speed(abs(behind_m), self._decel), behind_m)
+
     def slot_speed(self, now_s: float) -> float:
         """The speed for the next step of a vehicle that has a grant."""
         car, speed = self.car, self.promise.speed_mps
         fastest = car.speed + car.accel * STEP_S
         if car.odometer_m >= self.gate_m:
-            behind_m = (now_s - self.due_s(car.odometer_m)) * speed
-            catching_up = math.copysign(stopping_speed(abs(behind_m), self._decel), behind_m)
-            return min(
-                fastest, speed + catching_up, car.top_speed(self.passage.way.limit_mps, car.factor)
-            )
+            limit = car.top_speed(self.passage.way.limit_mps, car.factor)
+            return min(fastest, self.paced_speed(now_s), limit)
         gap_m = max(0.0, self.gate_m - car.odometer_m - car.speed * STEP_S)
         fastest = min(
             fastest,

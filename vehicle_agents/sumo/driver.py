@@ -45,8 +45,9 @@ class Driver:
         self.applicant: Applicant | None = None
         self.wake_s = -math.inf
         self.line_m = math.inf
-        # The lane that it must change into, and where it must be able to stop meanwhile.
+        # The lane that it must change into.
         self.wanted_lane: str | None = None
+        # Where it must wait, with no report, to leave room for another vehicle.
         self.yield_at_m = math.inf
         self._api, self._roads, self._approaches, self._strategy = api, roads, approaches, strategy
         self._leaving: list[tuple[Approaches, Applicant]] = []
@@ -93,6 +94,11 @@ class Driver:
         lane_mode = KEEP_LANE if self._leaving or applicant else ROUTE_ONLY if place else None
         at_junction = self._course is not None and len(self._course.before) == 1
         mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf
+        paced = math.inf
+        for _, left in self._leaving:
+            last = left.crossing
+            if last.start_s is not None and last.past_line_m < last.passage.paced_m:
+                paced = min(paced, last.paced_speed(now_s))
         if place is not None and not place.slots:
             lane_mode = None
         elif applicant is not None and applicant.crossing.start_s is not None:
@@ -102,7 +108,7 @@ class Driver:
             # Short of its last lane it must heed other junctions, but need not heed this one.
             near = not at_junction and self.line_m - car.odometer_m < RANGE_M / 2
             car.ignore(place.lookout.inside(applicant.crossing) if near else "")
-            car.command(speed)
+            car.command(min(speed, paced))
             return
         elif place is not None and car.odometer_m <= self.line_m:
             car.halts_at_m = self.line_m - self._keep_back_m - SETBACK_M
@@ -118,7 +124,7 @@ class Driver:
         car.ignore("")
         # Left free, it would slow down to let others change lane, with its tail in the junction.
         fastest = car.speed + car.accel * STEP_S
-        car.command(min(speed, fastest) if speed < fastest or self._leaving else None)
+        car.command(min(speed, fastest, paced) if speed < fastest or self._leaving else None)
 
     def vanish(self) -> None:
         """The vehicle has arrived, or has been teleported."""
@@ -185,7 +191,7 @@ class Driver:
             )
         course = self._course = self._roads.course(car, target - index)
         self.line_m = car.odometer_m + ahead_m if course is None else course.line_m
-        self._keep_back_m = place.keep_back_m(course and course.way.entry.lane, route[target])
+        self._keep_back_m = place.keep_back_m[course.way.entry.lane if course else route[target]]
         self._enter(place)
         if self.applicant is not None:
             crossing = self.applicant.crossing

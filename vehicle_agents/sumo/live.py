@@ -15,7 +15,7 @@ from rsu.service.link import Link
 from rsu.settings import Settings
 from vehicle_agents.session import Session, open_channel_topics, open_session
 from vehicle_agents.sumo.engine import STEP_MS, running
-from vehicle_agents.sumo.run import Drive, Options, Study, log_path
+from vehicle_agents.sumo.run import Drive, Options, Study, check_settings, log_path
 from vehicle_agents.sumo.station import Station
 from vehicle_agents.sumo.summary import Summary
 
@@ -75,6 +75,7 @@ async def run_live(
                     f"the unit of {name!r} runs another layout than this junction's; save it with "
                     "--save-layout FILE, and give that to rsu serve as --layout FILE"
                 )
+            check_settings(settings)
             if policy is not None and policy.name != settings.policy:
                 raise InputError(f"--policy is {policy.name!r}; the unit's is {settings.policy!r}")
             brokers.append(_Broker(session))

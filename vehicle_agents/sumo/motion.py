@@ -15,10 +15,12 @@ def stopping_m(speed: float, decel: float) -> float:
 
 def stopping_speed(gap_m: float, decel: float) -> float:
     """The highest speed for the next step from which a vehicle still stops within `gap_m`."""
-    if gap_m <= 0:
-        return 0.0
-    half_step = decel * STEP_S / 2
-    return min(math.sqrt(half_step**2 + 2 * decel * gap_m) - half_step, gap_m / STEP_S)
+    if not 0 < gap_m < math.inf:
+        return max(0.0, gap_m)
+    # SUMO holds each speed for a whole step, so the speeds on the way to rest form a staircase.
+    drop = decel * STEP_S
+    more_steps = int(math.sqrt(0.25 + 2 * gap_m / (drop * STEP_S)) - 0.5)
+    return gap_m / (STEP_S * (more_steps + 1)) + drop * more_steps / 2
 
 
 def soonest(

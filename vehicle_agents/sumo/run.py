@@ -9,6 +9,7 @@ from statistics import fmean
 
 from msgspec.structs import asdict, replace
 
+from rsu.errors import InputError
 from rsu.logs.check import SafetyChecker
 from rsu.logs.recorder import Recorder
 from rsu.scheduling import Policy
@@ -26,6 +27,8 @@ from vehicle_agents.sumo.station import Station
 from vehicle_agents.sumo.summary import Summary, read_journeys
 from vehicle_agents.sumo.traffic import Traffic
 from vehicle_agents.sumo.zones import Site, survey
+
+MIN_HORIZON_MS = 20_000
 
 _MAX_NAMED = 5
 
@@ -66,6 +69,15 @@ def prepare(
         signalised = scenario.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
         junctions = read_junctions(signalised.net, [junction.id for junction in junctions])
     return Study(scenario, signalised, [survey(j, kinds, margin_ms) for j in junctions], vehicles)
+
+
+def check_settings(settings: Settings) -> None:
+    """Refuse a unit that would reject vehicles for ever."""
+    if settings.horizon_ms < MIN_HORIZON_MS:
+        raise InputError(
+            f"driving vehicles need a horizon of {MIN_HORIZON_MS} ms or more, since a slow one "
+            f"asks that far ahead; the unit's is {settings.horizon_ms}"
+        )
 
 
 def log_path(study: Study, site: Site, folder: Path) -> Path:
@@ -141,6 +153,7 @@ def run(
     impairment: Impairment = PERFECT,
 ) -> Summary:
     """Run until every vehicle has arrived. The result is a function of these arguments."""
+    check_settings(settings)
     units, checkers, stations = [], [], []
     with contextlib.ExitStack() as stack:
         engine = stack.enter_context(

@@ -11,6 +11,7 @@ from vehicle_agents.mix import Mix
 from vehicle_agents.sumo.applicant import BACKLOG_S, Applicant
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Roads
+from vehicle_agents.sumo.crossing import Crossing
 from vehicle_agents.sumo.driver import Driver
 from vehicle_agents.sumo.lookout import Lookout
 from vehicle_agents.sumo.station import Station
@@ -30,15 +31,12 @@ class Approaches:
         self._api = api
         self._tolerance_s = max(0.1, _LATE_SHARE * station.site.layout.margin_ms / 1000)
         self.lookout = Lookout(api, cars, self._tolerance_s)
-        self._keep_back_m: dict[str, float] = defaultdict(float)
+        # By lane, and by edge: how far before the line turning vehicles sweep over it.
+        self.keep_back_m: dict[str, float] = defaultdict(float)
         for passage in station.site.passages.values():
             lane = passage.way.entry.lane
             for key in (lane, lane.rpartition("_")[0]):
-                self._keep_back_m[key] = max(self._keep_back_m[key], -passage.gate_m)
-
-    def keep_back_m(self, lane: str | None, edge: str) -> float:
-        """How far before the line turning vehicles sweep over a lane, or else over its edge."""
-        return self._keep_back_m[lane or edge]
+                self.keep_back_m[key] = max(self.keep_back_m[key], -passage.gate_m)
 
     def negotiate(self, now_s: float) -> None:
         """Let each vehicle, from the front of its lane backwards, report or give up its slot."""
@@ -60,8 +58,13 @@ class Approaches:
                 applicant.review(now_s, leader, self._tolerance_s)
                 leader = applicant
             leader = None
+            folded_m = max((_folded_m(gone.crossing, lane) for gone in self.leaving), default=0.0)
             for index, (driver, applicant) in enumerate(queue):
                 driver.yield_at_m = _behind_merging(driver, merging) if merging else math.inf
+                if folded_m:
+                    behind_m = driver.line_m - folded_m - driver.car.min_gap_m
+                    driver.yield_at_m = min(driver.yield_at_m, behind_m)
+                folded_m = max(folded_m, _folded_m(applicant.crossing, lane))
                 if (
                     (leader is None or leader.answered or leader.crossing.past_line_m > 0)
                     and applicant.may_apply(now_s)
@@ -86,6 +89,11 @@ class Approaches:
             if ahead.past_line_m > 0 or ahead.course.way.entry.lane == lane:
                 return False
         return bool(self._api.vehicle.getSpeed(name) < _SLOW_MPS)
+
+
+def _folded_m(crossing: Crossing, lane: str) -> float:
+    """How much of `lane` a vehicle needs to itself until it has turned."""
+    return crossing.car.length_m * (crossing.folds and crossing.course.way.entry.lane == lane)
 
 
 def _behind_merging(driver: Driver, merging: Sequence[Driver]) -> float:

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from rsu.errors import InputError
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement, Zone
 from vehicle_agents.sumo.engine import Kind
-from vehicle_agents.sumo.junctions import RAIL_CLASSES, Junction, Way, topic_name
+from vehicle_agents.sumo.junctions import RAIL_CLASSES, Junction, Point, Way, topic_name
 from vehicle_agents.sumo.scenario import DEFAULT_MARGIN_MS
 
 # Larger vehicles cut corners, so they get movements of their own and cars do not pay for them.
@@ -50,12 +51,14 @@ class Passage:
     """A movement as its vehicles know it. Distances count from the stop line.
 
     A vehicle is in nobody's way while its front is before `gate_m`, which is at most 0, and once
-    its tail is past `clear_m`. `shared` has the ground that it shares with other lanes' movements.
+    its tail is past `clear_m`. With its front past `paced_m`, it can do no harm by being early.
+    `shared` has the ground that it shares with other lanes' movements.
     """
 
     name: str
     way: Way
     gate_m: float
+    paced_m: float
     clear_m: float
     shared: dict[str, list[Shared]]
 
@@ -138,17 +141,24 @@ def _is_large(length_m: float, width_m: float) -> bool:
 
 def _passage(name: str, ways: dict[str, Way], shared: dict[str, list[Shared]]) -> Passage:
     way = ways[name]
-    enters = [zone.enters_m for zones in shared.values() for zone in zones]
-    leaves = [z.leaves_m for b, zones in shared.items() if ways[b].exit != way.exit for z in zones]
-    gate_m = max(min([0.0, *enters]), min(0.0, 1 - way.entry.length_m))
-    return Passage(name, way, gate_m, max([way.length_m, *leaves]), shared)
+    first_m = min((zone.enters_m for zones in shared.values() for zone in zones), default=0.0)
+    # Behind a vehicle bound for the same exit, following it is enough.
+    across = [zone for b, zones in shared.items() if ways[b].exit != way.exit for zone in zones]
+    return Passage(
+        name,
+        way,
+        gate_m=min(0.0, max(first_m, 1 - way.entry.length_m)),
+        paced_m=max((zone.enters_m for zone in across), default=0.0),
+        clear_m=max([way.length_m, *(zone.leaves_m for zone in across)]),
+        shared=shared,
+    )
 
 
-def _centre_line(way: Way, junction: Junction) -> tuple[Floats, Floats]:
+def _centre_line(way: Way, origin: Point) -> tuple[Floats, Floats]:
     """Metres from the stop line, and the points there. The line runs straight on at both ends."""
     marks, points, start_m = [], [], -way.entry.length_m
     for stretch in (way.entry, *way.inside, way.exit):
-        shape = np.array(stretch.shape) - junction.centre
+        shape = np.array(stretch.shape) - origin
         along = np.append(0, np.cumsum(np.hypot(*np.diff(shape, axis=0).T)))
         marks.append(start_m + along * stretch.length_m / max(along[-1], 1e-6))
         points.append(shape)
@@ -159,11 +169,23 @@ def _centre_line(way: Way, junction: Junction) -> tuple[Floats, Floats]:
     return np.concatenate(marks), np.concatenate(points)
 
 
+@lru_cache(maxsize=1024)
+def folds(way: Way, length_m: float) -> bool:
+    """Whether a vehicle doubles back on itself here. Its body then reaches back past its tail's
+    place on the way, which is all that SUMO's followers keep their distance from."""
+    if length_m <= CAR_LENGTH_M:
+        return False
+    marks, points = _centre_line(way, (0.0, 0.0))
+    fronts = np.linspace(0, way.length_m + length_m, 50)
+    ends = [np.interp(fronts - m, marks, points @ (1, 1j)) for m in (0, length_m)]
+    return bool(np.abs(ends[0] - ends[1]).min() < 0.7 * length_m)
+
+
 def _sweep(
     way: Way, sizes: Sequence[tuple[float, float]], junction: Junction, apron_m: float
 ) -> _Sweep:
     """As in SUMO, a vehicle's front is on the line, and it points away from its tail's place."""
-    marks, points = _centre_line(way, junction)
+    marks, points = _centre_line(way, junction.centre)
 
     def at(metres: Floats) -> Floats:
         return np.stack([np.interp(metres, marks, axis) for axis in points.T], axis=-1)
