@@ -33,6 +33,7 @@ _HEADINGS = {
     "vehicle": re.compile(r"vehicle(?:id|name)?"),
     "movement": re.compile(r"movement(?:id|name)?"),
     "strategy": re.compile(r"strategy(?:name)?"),
+    "date": re.compile(r"date|datum"),
     "intersection": re.compile(r"intersection"),
 }
 _DECORATION = re.compile(r"[()\[\].,:*'\"]")

@@ -1,5 +1,6 @@
 """The times, lengths and speeds of a demand table."""
 
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
@@ -15,6 +16,7 @@ ABSENT = -1.0
 
 # The most that a report may give for either.
 _MAX_MEASURE = 100
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.,]*+(\s?[ap]\.?m\.?)?(\s?(z|utc|[-+][\d:]+))?", re.I)
 _BODY_UNITS = {"length_m": "metres", "speed_mps": "metres a second"}
 
 
@@ -32,7 +34,9 @@ def read_values(table: Table, units: dict[str, str], least_speed_mps: float) -> 
     names = [name for name in ("desired", "earliest") if name in table.columns]
     numeric = {name: unit for name, unit in _BODY_UNITS.items() if name in table.columns}
     stamped = holds_timestamps(table, "desired")
-    if not stamped:
+    if stamped:
+        _add_dates(table, names)
+    else:
         refuse_timestamps(table, names)
         _check_units(table, names, units)
         numeric = {name: units.get(name, "seconds") for name in names} | numeric
@@ -50,6 +54,16 @@ def read_values(table: Table, units: dict[str, str], least_speed_mps: float) -> 
         _measures(table, "length_m", numbers.get("length_m"), 0),
         _measures(table, "speed_mps", numbers.get("speed_mps"), least_speed_mps),
     )
+
+
+def _add_dates(table: Table, names: Sequence[str]) -> None:
+    """Without the date that stands beside them, the times of several days would fall on one."""
+    if any(dates := table.columns.get("date", ())):
+        for name in names:
+            table.columns[name] = [
+                f"{date} {cell}" if date and _TIME_OF_DAY.fullmatch(cell) else cell
+                for date, cell in zip(dates, table.columns[name], strict=True)
+            ]
 
 
 def _check_units(table: Table, names: Sequence[str], units: dict[str, str]) -> None:

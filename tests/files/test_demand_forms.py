@@ -120,6 +120,8 @@ def test_form_gives_the_clean_trips(saved, form):
         ("desired_min\n1.5\n", [90_000]),
         ("desired_s\n45425.6250694444\n", [45_425_625]),
         ("desired\n15:00:06.6\n3:00:07 PM\n25:00:00\n", [54_006_600, 54_007_000, 90_000_000]),
+        ("Date,desired\n1970-01-02,0:01\n1970-01-01,1:00:00 PM\n", [46_800_000, 86_460_000]),
+        ("date,desired\nMonday,5\n", [5000]),
         ("desired\n12:00:01 AM\n12:00 pm\n", [1000, 43_200_000]),
     ],
 )

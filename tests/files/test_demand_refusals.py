@@ -58,6 +58,7 @@ REFUSALS = [
     ("desired\n2024-05-13 10:00\n10:01:00\n", 3, "no date, unlike"),
     ("desired\n2024-05-13 10:00\n5\n", 3, "is no timestamp"),
     ("desired,earliest\n5,2024-05-13 10:00\n", 2, "is a timestamp"),
+    ("date,desired\n2024-05-13,10:00:00\n,10:01:00\n", 3, "no date, unlike"),
     ("desired\n15:00\n", 2, "minutes and seconds"),
     ("desired\n00:06.6\n", 2, "lacks its hours"),
     ("desired\n23:59:58\n00:00:03\n", 3, "the day after"),
