@@ -23,6 +23,8 @@ RANGE_M = 200.0
 _SETTLE_M = 40.0
 _EXIT_ROOM_M = 25.0
 _HURRY_STEP = 0.02
+# A vehicle that is exactly on time is exactly on the line, and SUMO may put it on either side.
+_ROUNDING_M = 0.01
 
 
 class Driver:
@@ -72,7 +74,7 @@ class Driver:
                 self.place.leaving.append(self.applicant)
                 self._last_exit_m, self.applicant = self.applicant.crossing.exit_m, None
                 self._seen = ("", "")
-            elif car.odometer_m > self.line_m:
+            elif car.odometer_m > self.line_m - _ROUNDING_M:
                 return
         if not car.lane:  # Parked off the road.
             self._enter(None)

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from pathlib import Path
@@ -147,12 +148,10 @@ def running(scenario: Scenario, seed: int, folder: Path, *, gui: bool = False) -
     failures += (traci.TraCIException, traci.FatalTraCIError)  # type: ignore[assignment]
     api = None
     try:
-        api = _open_gui(arguments) if gui else _load(libsumo, arguments)
+        api = _open_gui(arguments) if gui else _load(libsumo, arguments, scenario.config.name)
         yield Engine(api, scenario)
     except failures as error:
         cause = (errors_in(log.read_text(errors="replace")) if log.exists() else "") or str(error)
-        if api is None and not gui:
-            raise InputError(f"SUMO cannot load {scenario.config.name}: {cause}") from None
         raise RunError(f"SUMO stopped: {cause}") from None
     finally:
         with contextlib.suppress(*failures, OSError):
@@ -160,8 +159,20 @@ def running(scenario: Scenario, seed: int, folder: Path, *, gui: bool = False) -
                 (api or libsumo).close()
 
 
-def _load(libsumo: Any, arguments: list[str]) -> Any:
-    libsumo.start(["sumo", *arguments])
+def _load(libsumo: Any, arguments: list[str], name: str) -> Any:
+    # libsumo prints the cause of a failure to load, and raises an error that does not hold it.
+    with tempfile.TemporaryFile() as printed:
+        stderr = os.dup(2)
+        os.dup2(printed.fileno(), 2)
+        try:
+            libsumo.start(["sumo", *arguments])
+        except (libsumo.TraCIException, libsumo.FatalTraCIError) as error:
+            printed.seek(0)
+            cause = errors_in(printed.read().decode(errors="replace")) or error
+            raise InputError(f"SUMO cannot load {name}: {cause}") from None
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
     return libsumo
 
 
@@ -187,7 +198,10 @@ def _open_gui(arguments: list[str]) -> Any:
 
 def elements(path: Path, tag: str) -> Iterator[dict[str, str]]:
     """The attributes of each `tag` in one of SUMO's outputs."""
-    for _, element in ET.iterparse(path):
-        if element.tag == tag:
-            yield dict(element.attrib)
-            element.clear()
+    try:
+        for _, element in ET.iterparse(path):
+            if element.tag == tag:
+                yield dict(element.attrib)
+                element.clear()
+    except ET.ParseError as error:
+        raise RunError(f"SUMO left {path} unfinished: {error}") from None

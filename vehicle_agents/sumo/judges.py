@@ -12,9 +12,12 @@ from rsu.protocol import Message, parse_topic
 from vehicle_agents.sumo.junctions import Junction
 
 # Vehicles this near the junction's paths are judged too.
-_SURROUNDS_M = 25.0
+_SURROUNDS_M = 35.0
 # A longer vehicle may be articulated, and SUMO then gives only the heading of its cab.
-_RIGID_M = 8.0
+_RIGID_M = 5.5
+# SUMO takes any vehicle round any U-turn. One whose ends come this near each other is as long as
+# they are apart, since no rigid body could lie there.
+_FOLDED_SHARE = 0.7
 _POSITION, _ANGLE, _LANE, _VEHICLES = 0x42, 0x43, 0x51, 0xA4
 
 
@@ -60,9 +63,10 @@ class _Trail:
         self._length_m, self._lane = length_m, ""
         self._points: deque[tuple[float, complex]] = deque()
 
-    def heading_deg(
+    def pose(
         self, odometer_m: float, front: tuple[float, float], cab_deg: float, lane: str
-    ) -> float:
+    ) -> tuple[float, float]:
+        """The heading from tail to front, and the length to judge."""
         points, here, tail_m = self._points, complex(*front), odometer_m - self._length_m
         same_road = lane.rpartition("_")[0] == self._lane.rpartition("_")[0]
         if not points or (same_road and lane != self._lane):
@@ -76,7 +80,9 @@ class _Trail:
             points.popleft()
         (from_m, first), (to_m, second) = points[0], points[1]
         tail = first + (second - first) * (tail_m - from_m) / (to_m - from_m)
-        return 90 - math.degrees(cmath.phase(here - tail))
+        chord_m, angle = cmath.polar(here - tail)
+        folded = chord_m < _FOLDED_SHARE * self._length_m
+        return 90 - math.degrees(angle), chord_m if folded else self._length_m
 
 
 class Ledger:
@@ -132,9 +138,10 @@ class Referee:
             for index, stretch in enumerate(way.inside):
                 self._past_line_m[stretch.lane] = sum(s.length_m for s in way.inside[:index])
         self._entries = {way.entry.lane for way in junction.ways}
-        self.lanes = self._entries | set(self._past_line_m)
+        self._lanes = self._entries | set(self._past_line_m)
         self._approaching: set[str] = set()
         self._sizes: dict[str, tuple[float, float]] = {}
+        self._boxes: dict[str, Rectangle] = {}
         self._trails: dict[str, _Trail] = {}
         points = (point for way in junction.ways for s in way.inside for point in s.shape)
         radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
@@ -145,23 +152,25 @@ class Referee:
         near = self._api.junction.getContextSubscriptionResults(self._id) or {}
         boxes, approaching, sizes, trails = {}, set(), {}, {}
         for name, seen in near.items():
-            if (lane := seen[_LANE]) not in self.lanes:
-                continue
+            lane = seen[_LANE]
             size = self._sizes.get(name) or (vehicles.getLength(name), vehicles.getWidth(name))
             sizes[name] = size
-            heading_deg = seen[_ANGLE]
-            if size[0] > _RIGID_M:
-                trails[name] = self._trails.get(name) or _Trail(size[0])
-                heading_deg = trails[name].heading_deg(
+            heading_deg, length_m = seen[_ANGLE], size[0]
+            if length_m > _RIGID_M:
+                trails[name] = self._trails.get(name) or _Trail(length_m)
+                heading_deg, length_m = trails[name].pose(
                     vehicles.getDistance(name), seen[_POSITION], heading_deg, lane
                 )
-            boxes[name] = Rectangle.behind(seen[_POSITION], heading_deg, *size)
+            if lane not in self._lanes:
+                continue
+            boxes[name] = Rectangle.behind(seen[_POSITION], heading_deg, length_m, size[1])
             if lane in self._entries:
                 approaching.add(name)
-            elif name in self._approaching or (name not in self._sizes and lane.startswith(":")):
+            elif name in self._approaching or (name not in self._boxes and lane.startswith(":")):
                 past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
                 self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
-        self._approaching, self._sizes, self._trails = approaching, sizes, trails
+        self._approaching, self._boxes = approaching, boxes
+        self._sizes, self._trails = sizes, trails
         for (a, first), (b, second) in combinations(boxes.items(), 2):
             if first.overlaps(second):
                 self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
