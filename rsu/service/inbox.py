@@ -1,8 +1,8 @@
 """Reports that wait for the unit, within limits, in an order that lets nobody starve the rest.
 
 While few wait, they are served as they came. Once that line is long, or one vehicle is busy, turns
-are taken instead: among intersections, within each between the vehicles that the unit knows and
-new names, and within those among vehicles. A vehicle's own messages always keep their order.
+are taken instead: among intersections, within each between known vehicles, names that ask again
+and new names, and within those among vehicles. A vehicle's own messages always keep their order.
 """
 
 from collections import Counter, OrderedDict, deque
@@ -18,13 +18,16 @@ _MAX_IN_ORDER = 512
 _BUSY_RATE = 10
 _MAX_TOPIC = 512
 
-_Group = tuple[str, bool]
+# A vehicle resends; a flood under made-up names seldom does.
+_KNOWN, _AGAIN, _NEW = range(3)
+
+_Group = tuple[str, int]
 
 
 class Inbox:
     """Call `new_second` every second. `dropped` counts by cause what will never be answered.
 
-    `knows(intersection, vehicle)` says whether the unit has a record of a vehicle.
+    `knows(intersection, vehicle)` says whether the unit has accepted a report of a vehicle.
     """
 
     def __init__(self, knows: Callable[[str, str], bool], max_rate: int = MAX_RATE) -> None:
@@ -32,14 +35,15 @@ class Inbox:
         self._knows = knows
         self._max_rate = max_rate
         self._sent: dict[str, int] = {}
+        self._sent_before: dict[str, int] = {}
         self._over_rate: dict[str, Message] = {}
         self._in_order: deque[Message] = deque()
-        self._groups: OrderedDict[_Group, OrderedDict[str, deque[Message]]] = OrderedDict()
-        self._by_topic: dict[str, deque[Message]] = {}
+        self._groups: OrderedDict[_Group, OrderedDict[str, list[Message]]] = OrderedDict()
+        self._by_topic: dict[str, tuple[_Group, list[Message]]] = {}
         self._sizes: dict[_Group, int] = {}
         self._in_turn = 0
         self._oversized: deque[Message] = deque()
-        self._victim: _Group = ("", False)
+        self._victim: _Group = ("", _NEW)
 
     def __len__(self) -> int:
         return len(self._in_order) + self._in_turn + len(self._oversized)
@@ -55,7 +59,7 @@ class Inbox:
             self.dropped["rate"] += topic in self._over_rate
             self._over_rate[topic] = message
         elif self._in_turn or sent > _BUSY_RATE or len(self._in_order) >= _MAX_IN_ORDER:
-            self._put_in_turn(message)
+            self._put_in_turn(message, again=sent > 1 or topic in self._sent_before)
         else:
             self._in_order.append(message)
 
@@ -72,7 +76,8 @@ class Inbox:
 
     def new_second(self) -> list[str]:
         """Returns the topics that went over the rate in the last one."""
-        waiting, self._over_rate, self._sent = self._over_rate, {}, {}
+        waiting, self._over_rate = self._over_rate, {}
+        self._sent_before, self._sent = self._sent, {}
         for message in waiting.values():
             self.put(message)
         return list(waiting)
@@ -87,29 +92,29 @@ class Inbox:
         else:
             self._oversized.append(message)
 
-    def _put_in_turn(self, message: Message) -> None:
-        queue = self._by_topic.get(message.topic)
-        if queue is not None and len(queue) >= MAX_QUEUED_A_VEHICLE:
-            self.dropped["vehicle_queue"] += 1
-            queue.popleft()
-            queue.append(message)
-            return
-        if queue is None:
-            _, intersection, _, vehicle = message.topic.split("/")
-            group = (intersection, self._knows(intersection, vehicle))
-            queue = self._by_topic[message.topic] = deque()
-            self._groups.setdefault(group, OrderedDict())[message.topic] = queue
-        else:
-            group = self._group_of(message.topic)
+    def _put_in_turn(self, message: Message, *, again: bool) -> None:
+        topic = message.topic
+        group, queue = self._by_topic.get(topic) or (None, [])
+        if group is None or group[1] == _NEW:
+            _, intersection, _, vehicle = topic.split("/")
+            if group is not None:
+                self._leave(group, topic)
+                again = True
+            standing = _KNOWN if self._knows(intersection, vehicle) else _AGAIN if again else _NEW
+            group = (intersection, standing)
+            self._by_topic[topic] = (group, queue)
+            if group not in self._groups:
+                self._groups[group], self._sizes[group] = OrderedDict(), 0
+            self._groups[group][topic] = queue
+            self._sizes[group] += len(queue)
         queue.append(message)
-        self._sizes[group] = self._sizes.get(group, 0) + 1
+        self._sizes[group] += 1
         self._in_turn += 1
-        if len(self._in_order) + self._in_turn > MAX_QUEUED:
+        if len(queue) > MAX_QUEUED_A_VEHICLE:
+            self._remove_oldest(group, topic)
+            self.dropped["vehicle_queue"] += 1
+        elif len(self._in_order) + self._in_turn > MAX_QUEUED:
             self._shed()
-
-    def _group_of(self, topic: str) -> _Group:
-        intersection = topic.split("/")[1]
-        return intersection, topic in self._groups.get((intersection, True), ())
 
     def _shed(self) -> None:
         """Drop the oldest message of a group that holds at least an even share."""
@@ -119,12 +124,17 @@ class Inbox:
         self.dropped["queue"] += 1
 
     def _remove_oldest(self, group: _Group, topic: str) -> Message:
-        vehicles = self._groups[group]
-        message = vehicles[topic].popleft()
+        queue = self._groups[group][topic]
         self._in_turn -= 1
         self._sizes[group] -= 1
-        if not vehicles[topic]:
-            del vehicles[topic], self._by_topic[topic]
+        message = queue.pop(0)
+        if not queue:
+            self._leave(group, topic)
+        return message
+
+    def _leave(self, group: _Group, topic: str) -> None:
+        vehicles = self._groups[group]
+        self._sizes[group] -= len(vehicles.pop(topic))
+        del self._by_topic[topic]
         if not vehicles:
             del self._groups[group], self._sizes[group]
-        return message

@@ -35,6 +35,7 @@ _STARTER_RETRY_S = 1.0
 _MAX_TIMES_THROWN_OFF = 5
 # Statuses go out a share at a time, so that many intersections make no burst.
 _BEATS_A_SECOND = 20
+_MAX_STATUSES_BEHIND = 30_000
 _WARN_EVERY_S = 10
 _PARTING_S = 1.0
 
@@ -244,14 +245,19 @@ class _Server:
 
     async def _beat(self, transport: Transport) -> None:
         station, loop = self._station, asyncio.get_running_loop()
-        beat, due_s = 0, loop.time()
+        began_s, beats = loop.time(), 0
         while not transport.lost.is_set():
-            due_s = max(due_s + 1 / _BEATS_A_SECOND, loop.time())
-            await asyncio.sleep(due_s - loop.time())
-            beat = (beat + 1) % _BEATS_A_SECOND
-            if (names := self._names[beat::_BEATS_A_SECOND]) and not station.choked:
+            await asyncio.sleep(began_s + (beats + 1) / _BEATS_A_SECOND - loop.time())
+            # A busy loop comes late, and then makes up the beats of the last second.
+            due = max(beats + 1, int((loop.time() - began_s) * _BEATS_A_SECOND))
+            shares = [
+                beat % _BEATS_A_SECOND for beat in range(beats + 1, due + 1)[-_BEATS_A_SECOND:]
+            ]
+            beats = due
+            names = [name for share in shares for name in self._names[share::_BEATS_A_SECOND]]
+            if names and station.unacknowledged < _MAX_STATUSES_BEHIND:
                 station.announce(names)
-            if not beat:
+            if 0 in shares:
                 self._each_second()
             station.tidy()
         raise NoConnection(f"lost the connection to {self._endpoint}")

@@ -24,8 +24,10 @@ from rsu.unit import Record, Unit
 
 # After the clock is set, vehicles get this long to hear of it before any is answered.
 SETTLE_MS = 3000
-# With this many answers unsent or unacknowledged, reports stay in the inbox.
+# With this many answers unsent, or unacknowledged, reports stay in the inbox. There turns are
+# taken; on the way to the broker an answer could only wait behind a flooder's.
 MAX_UNSENT = 10_000
+MAX_UNACKNOWLEDGED = 1000
 
 _SLICE_S = 0.005
 
@@ -64,6 +66,7 @@ class Station:
         self._earlier_counts: Counter[str] = Counter()
         # The records that the unit will start from, until it has started.
         self._kept: dict[tuple[str, str], Record] | None = {}
+        self._foreign_ms: dict[str, int] = {}
         self._busy_until_ms = 0
         self._held_until_ms = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -84,7 +87,7 @@ class Station:
 
     @property
     def choked(self) -> bool:
-        return self.unacknowledged + self.outbox.waiting >= MAX_UNSENT
+        return self.unacknowledged >= MAX_UNACKNOWLEDGED or self.outbox.waiting >= MAX_UNSENT
 
     def restore(self, records: Sequence[Record]) -> None:
         """Take the store's records. Those of intersections not served now stay until they pass."""
@@ -97,13 +100,22 @@ class Station:
                 self.outbox.put({key: None})
             elif record.intersection in served:
                 self._kept[key] = record
+                if not record.vehicle:
+                    self._foreign_ms[record.intersection] = record.clear_ms
                 if record.clear_ms > now_ms:
                     self.claims.cover(record.intersection, record.clear_ms)
 
     def start(self) -> None:
         """Build the unit from all that is known of earlier grants."""
-        if self._kept is not None:
-            self.unit, self._kept = self._make_unit(records=self._kept.values()), None
+        if self._kept is None:
+            return
+        kept, self._kept, now_ms = self._kept, None, self.clock.now_ms()
+        self.unit = self._make_unit(records=kept.values())
+        for (intersection, vehicle), record in kept.items():
+            # A stored grant may never have been sent, so that another unit did not know of it.
+            foreign = kept.get((intersection, ""))
+            if vehicle and foreign and now_ms < record.start_ms < foreign.clear_ms:
+                self.hold(foreign.clear_ms - now_ms)
 
     def resume(self) -> None:
         self.serving = not self.failure.done()
@@ -181,7 +193,7 @@ class Station:
         if step_ms < 0:
             # The slots that have passed would lie in the future again.
             self._earlier_counts, self.unit = self.counts, self._make_unit()
-            self._busy_until_ms = 0
+            self._busy_until_ms, self._foreign_ms = 0, {}
             self.outbox.wipe()
         self.outbox.commit(even_if_unchanged=True)
         self.hold(SETTLE_MS)
@@ -193,16 +205,16 @@ class Station:
 
     def clear_times_ms(self) -> dict[str, int]:
         """For each intersection with grants, when the last will have passed."""
-        times: dict[str, int] = {}
+        times = self._foreign_ms.copy()
         for record in self.unit.records():
             times[record.intersection] = max(times.get(record.intersection, 0), record.clear_ms)
         return times
 
     def _keep_clear(self, intersection: str, clear_ms: int) -> None:
         """Grant nothing that starts before another unit's grants have passed."""
-        known = (self._kept or {}).get((intersection, ""))
-        if known is not None and known.clear_ms >= clear_ms:
+        if self._foreign_ms.get(intersection, 0) >= clear_ms:
             return
+        self._foreign_ms[intersection] = clear_ms
         wait_ms = clear_ms - self.clock.now_ms()
         # To the unit, a grant made on another basis closes the intersection until it is clear.
         record = Record(

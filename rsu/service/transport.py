@@ -1,6 +1,6 @@
 """The unit's connection: paho speaks MQTT, and asyncio moves the bytes.
 
-On its own socket paho makes three system calls to read a packet and one to write it. Here it reads
+On its own socket paho makes three system calls to read a packet and one to write one. Here it reads
 and writes buffers, so a burst costs one call each way, and connecting never blocks the loop.
 """
 
@@ -17,11 +17,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 from rsu.errors import RunError
 from rsu.protocol import Message
 from rsu.service.endpoint import Endpoint, explain
+from rsu.service.packets import PacketReader
 
 KEEPALIVE_S = 5
 ANSWER_S = 10.0
 
 _GOODBYE_S = 2.0
+# One turn of the loop reads no more, so that a flood leaves time for answers and timers.
+_READ_BYTES = 65_536
 # Well under the packet size that a locked-down broker allows.
 _SUBSCRIPTIONS_A_PACKET = 24
 
@@ -68,7 +71,7 @@ class _Client(mqtt.Client):
         return self.buffers
 
 
-class Transport(asyncio.Protocol):
+class Transport(asyncio.BufferedProtocol):
     """One connection, from `open` until it is `lost`. Nothing is kept for the next one.
 
     `on_messages` gets all that one read brought, which may be acknowledgements alone.
@@ -86,7 +89,7 @@ class Transport(asyncio.Protocol):
         self.unacknowledged = 0
         self._endpoint = endpoint
         self._on_messages = on_messages
-        self._messages: list[Message] = []
+        self._reader, self._read = PacketReader(), memoryview(bytearray(_READ_BYTES))
         self._answers: list[ReasonCode] = []
         self._progress = asyncio.Event()
         self._cause = ""
@@ -100,7 +103,6 @@ class Transport(asyncio.Protocol):
             client.username_pw_set(endpoint.username, endpoint.password)
         client.on_connect = lambda _c, _u, _flags, reason, _p: self._answers.append(reason)
         client.on_subscribe = lambda _c, _u, _mid, reasons, _p: self._answers.extend(reasons)
-        client.on_message = self._received
         client.on_publish = self._acknowledged
 
     async def open(self, topics: Sequence[str]) -> None:
@@ -175,12 +177,22 @@ class Transport(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)  # asyncio has set TCP_NODELAY.
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._read
+
+    def buffer_updated(self, nbytes: int) -> None:
         buffers = self._buffers
-        incoming = buffers.incoming = io.BytesIO(data)
-        while incoming.tell() < len(data) and not buffers.closed:
+        try:
+            messages, acknowledgements, others = self._reader.feed(self._read[:nbytes])
+        except ValueError:
+            buffers.close()
+            self.flush()
+            return
+        if acknowledgements:
+            buffers.outgoing.append(acknowledgements)
+        incoming = buffers.incoming = io.BytesIO(others)
+        while incoming.tell() < len(others) and not buffers.closed:
             self._client.loop_read()
-        messages, self._messages = self._messages, []
         self._on_messages(messages)
         self._progress.set()
         self.flush()
@@ -197,13 +209,6 @@ class Transport(asyncio.Protocol):
             self._loop.call_later(1, self._keep_alive)
         elif self._stream is not None:
             self._stream.abort()
-
-    def _received(self, _client: object, _userdata: object, message: mqtt.MQTTMessage) -> None:
-        # MQTT forbids a topic that is not UTF-8, but not every broker checks.
-        with contextlib.suppress(UnicodeDecodeError):
-            self._messages.append(
-                Message(message.topic, bytes(message.payload), bool(message.retain))
-            )
 
     def _acknowledged(self, *_: object) -> None:
         self.unacknowledged -= 1

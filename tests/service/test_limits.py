@@ -1,15 +1,17 @@
 """The inbox's limits, and a flood through a real broker."""
 
+import itertools
 import random
 from collections import Counter
 from pathlib import Path
 
 import msgpack
+import pytest
 
 from rsu.protocol import MAX_NAME_BYTES, MAX_PAYLOAD_BYTES, Message
 from rsu.service.inbox import MAX_QUEUED, MAX_QUEUED_A_VEHICLE, MAX_RATE, Inbox
 from rsu.service.server import MAX_INTERSECTIONS
-from rsu.service.station import MAX_UNSENT
+from rsu.service.station import MAX_UNACKNOWLEDGED, MAX_UNSENT
 from rsu.settings import Settings
 from tests.service.support import ask, in_ms
 
@@ -58,6 +60,17 @@ def test_a_flood_of_new_names_spares_known_vehicles_and_other_intersections():
     assert set(spared) <= set(emptied(inbox)[:520])
 
 
+@pytest.mark.parametrize("names_between", [100, 2 * MAX_QUEUED])
+def test_a_new_vehicle_in_such_a_flood_gets_through_by_sending_again(names_between):
+    flood = (message(f"f{number}") for number in itertools.count())
+    inbox = filled([*itertools.islice(flood, MAX_QUEUED), message("honest")])
+    inbox.new_second()
+    between, after = list(itertools.islice(flood, names_between)), itertools.islice(flood, 20_000)
+    for each in [*between, message("honest"), *after]:
+        inbox.put(each)
+    assert message("honest") in emptied(inbox)[:520]
+
+
 def test_whatever_comes_each_vehicles_order_holds_and_every_message_is_accounted_for():
     rng, inbox, read = random.Random(1), filled([], known={"v1", "v7"}), []
     for number in range(60_000):
@@ -104,7 +117,8 @@ def test_the_manual_states_the_limits_that_hold():
         "Messages from a vehicle": MAX_RATE,
         "Inbound queue, one vehicle": MAX_QUEUED_A_VEHICLE,
         "Inbound queue": MAX_QUEUED,
-        "Answers unsent or unacknowledged": MAX_UNSENT,
+        "Answers that wait for the disk": MAX_UNSENT,
+        "Answers that the broker has yet to acknowledge": MAX_UNACKNOWLEDGED,
         "Intersections in a process": MAX_INTERSECTIONS,
     }.items():
         assert f"| {row} | {limit:,}" in manual

@@ -116,6 +116,20 @@ def test_a_successors_first_claim_takes_on_the_bound_that_it_replaces(host, peer
     assert client.expect(state="serving")["clear_at"] >= clear_at
 
 
+def test_a_stored_grant_is_not_repeated_while_another_units_may_lie_on_it(host, peer):
+    machine, client, desired = SetMachine(), peer(ANSWERS), in_ms(60_000)
+    first = host(machine=machine)
+    ask(client, "a", desired)
+    first.close()
+    client.publish(CLAIM, rival_claim(state="stopped", clear_at=desired + GAP_MS), retain=True)
+    host(machine=machine)
+    client.subscribe(STATUS)
+    client.publish("v2i/x/report/a", {"seq": 1, "desired": desired})
+    assert [client.next().topic for _ in range(3)] == [STATUS] * 3
+    machine.skipped_ms = 70_000
+    assert client.expect(ANSWERS)["start"] == desired
+
+
 def test_a_unit_that_wakes_from_a_stall_overlaps_nothing_of_its_successor(
     serve, host, peer, tmp_path, monkeypatch
 ):

@@ -1,0 +1,71 @@
+"""The broker's bytes, cut into MQTT packets.
+
+Messages are read here and all else is left to paho, which takes five times as long over one. A
+unit must read faster than a flooder writes, or everybody's reports queue up in the broker.
+"""
+
+from typing import NamedTuple
+
+from rsu.protocol import Message
+
+_PUBLISH, _PUBACK = 0x30, b"\x40\x02"
+
+
+class Packets(NamedTuple):
+    """`acknowledgements` are to be sent for the `messages`. `others` are whole packets."""
+
+    messages: list[Message]
+    acknowledgements: bytes
+    others: bytes
+
+
+class PacketReader:
+    """For subscriptions at QoS 0 or 1. `feed` raises ValueError if the bytes are not MQTT."""
+
+    def __init__(self) -> None:
+        self._unread = bytearray()
+        self._needed = 0
+
+    def feed(self, data: bytes | memoryview) -> Packets:
+        self._unread += data
+        if len(self._unread) < self._needed:
+            return Packets([], b"", b"")
+        stream, messages, acknowledgements, others = bytes(self._unread), [], [], []
+        size, start, self._needed = len(stream), 0, 0
+        while start + 2 <= size:
+            length, body = stream[start + 1], start + 2
+            if length > 127:
+                length, body = _long_length(stream, start + 1)
+            if (end := body + length) > size:
+                self._needed = end - start
+                break
+            if (head := stream[start]) & 0xF0 != _PUBLISH:
+                others.append(stream[start:end])
+            else:
+                topic_end = payload = body + 2 + int.from_bytes(stream[body : body + 2])
+                if head & 0b110:
+                    payload += 2
+                    acknowledgements += (_PUBACK, stream[topic_end:payload])
+                if payload > end or head & 0b100:
+                    raise ValueError("a message is malformed")
+                # MQTT forbids a topic that is not UTF-8, but not every broker checks.
+                try:
+                    topic = stream[body + 2 : topic_end].decode()
+                    messages.append(Message(topic, stream[payload:end], head & 1 == 1))
+                except UnicodeDecodeError:
+                    pass
+            start = end
+        del self._unread[:start]
+        return Packets(messages, b"".join(acknowledgements), b"".join(others))
+
+
+def _long_length(stream: bytes, first: int) -> tuple[int, int]:
+    """A length of up to four bytes, and where it ends. If it is cut short, one byte is asked for."""
+    length = 0
+    for count, byte in enumerate(stream[first : first + 4]):
+        length |= (byte & 127) << 7 * count
+        if byte < 128:
+            return length, first + count + 1
+    if len(stream) >= first + 4:
+        raise ValueError("a packet's length is malformed")
+    return 1, len(stream)
