@@ -11,7 +11,8 @@ from collections.abc import Callable
 from rsu.protocol import MAX_PAYLOAD_BYTES, Message
 
 MAX_RATE = 100
-MAX_QUEUED = 10_000
+MAX_QUEUED = 100_000
+MAX_QUEUED_BYTES = 32 * 2**20
 MAX_QUEUED_A_VEHICLE = 32
 
 _MAX_IN_ORDER = 512
@@ -41,7 +42,7 @@ class Inbox:
         self._groups: OrderedDict[_Group, OrderedDict[str, list[Message]]] = OrderedDict()
         self._by_topic: dict[str, tuple[_Group, list[Message]]] = {}
         self._sizes: dict[_Group, int] = {}
-        self._in_turn = 0
+        self._in_turn = self._in_turn_bytes = 0
         self._oversized: deque[Message] = deque()
         self._victim: _Group = ("", _NEW)
 
@@ -102,6 +103,10 @@ class Inbox:
                 again = True
             standing = _KNOWN if self._knows(intersection, vehicle) else _AGAIN if again else _NEW
             group = (intersection, standing)
+            if standing == _NEW and len(self) >= MAX_QUEUED and self._has_its_share(group):
+                # The cheapest way out, which a flood needs: the unit must keep up with reading.
+                self.dropped["queue"] += 1
+                return
             self._by_topic[topic] = (group, queue)
             if group not in self._groups:
                 self._groups[group], self._sizes[group] = OrderedDict(), 0
@@ -110,15 +115,19 @@ class Inbox:
         queue.append(message)
         self._sizes[group] += 1
         self._in_turn += 1
+        self._in_turn_bytes += len(topic) + len(message.payload)
         if len(queue) > MAX_QUEUED_A_VEHICLE:
             self._remove_oldest(group, topic)
             self.dropped["vehicle_queue"] += 1
-        elif len(self._in_order) + self._in_turn > MAX_QUEUED:
+        while len(self) > MAX_QUEUED or self._in_turn_bytes > MAX_QUEUED_BYTES:
             self._shed()
+
+    def _has_its_share(self, group: _Group) -> bool:
+        return self._sizes.get(group, 0) * len(self._sizes) >= self._in_turn
 
     def _shed(self) -> None:
         """Drop the oldest message of a group that holds at least an even share."""
-        if self._sizes.get(self._victim, 0) * len(self._sizes) < self._in_turn:
+        if not self._has_its_share(self._victim):
             self._victim = max(self._sizes, key=self._sizes.__getitem__)
         self._remove_oldest(self._victim, next(iter(self._groups[self._victim])))
         self.dropped["queue"] += 1
@@ -128,6 +137,7 @@ class Inbox:
         self._in_turn -= 1
         self._sizes[group] -= 1
         message = queue.pop(0)
+        self._in_turn_bytes -= len(topic) + len(message.payload)
         if not queue:
             self._leave(group, topic)
         return message

@@ -60,7 +60,7 @@ class PacketReader:
 
 
 def _long_length(stream: bytes, first: int) -> tuple[int, int]:
-    """A length of up to four bytes, and where it ends. If it is cut short, one byte is asked for."""
+    """A length of up to four bytes, and where it ends. One cut short asks for a byte more."""
     length = 0
     for count, byte in enumerate(stream[first : first + 4]):
         length |= (byte & 127) << 7 * count

@@ -9,11 +9,19 @@ import msgpack
 import pytest
 
 from rsu.protocol import MAX_NAME_BYTES, MAX_PAYLOAD_BYTES, Message
-from rsu.service.inbox import MAX_QUEUED, MAX_QUEUED_A_VEHICLE, MAX_RATE, Inbox
+from rsu.service import inbox as limits
+from rsu.service.inbox import MAX_QUEUED, MAX_QUEUED_A_VEHICLE, MAX_QUEUED_BYTES, MAX_RATE, Inbox
 from rsu.service.server import MAX_INTERSECTIONS
 from rsu.service.station import MAX_UNACKNOWLEDGED, MAX_UNSENT
 from rsu.settings import Settings
 from tests.service.support import ask, in_ms
+
+SHORT = 5000
+
+
+@pytest.fixture
+def short_queue(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_QUEUED", SHORT)
 
 
 def message(vehicle, number=0, place="x"):
@@ -52,18 +60,18 @@ def test_a_vehicle_behind_a_flooder_waits_for_few_of_its_messages():
     assert emptied(inbox).index(message("honest")) <= 11
 
 
-def test_a_flood_of_new_names_spares_known_vehicles_and_other_intersections():
+def test_a_flood_of_new_names_spares_known_vehicles_and_other_intersections(short_queue):
     spared = [message("known"), message("new", place="y")]
-    flood = [message(f"f{number}") for number in range(3 * MAX_QUEUED)]
-    inbox = filled([*flood[:MAX_QUEUED], *spared, *flood[MAX_QUEUED:]], known={"known"})
-    assert len(inbox) == MAX_QUEUED
+    flood = [message(f"f{number}") for number in range(3 * SHORT)]
+    inbox = filled([*flood[:SHORT], *spared, *flood[SHORT:]], known={"known"})
+    assert len(inbox) == SHORT
     assert set(spared) <= set(emptied(inbox)[:520])
 
 
-@pytest.mark.parametrize("names_between", [100, 2 * MAX_QUEUED])
-def test_a_new_vehicle_in_such_a_flood_gets_through_by_sending_again(names_between):
+@pytest.mark.parametrize("names_between", [100, 2 * SHORT])
+def test_a_new_vehicle_in_such_a_flood_gets_through_by_sending_again(short_queue, names_between):
     flood = (message(f"f{number}") for number in itertools.count())
-    inbox = filled([*itertools.islice(flood, MAX_QUEUED), message("honest")])
+    inbox = filled([*itertools.islice(flood, SHORT), message("honest")])
     inbox.new_second()
     between, after = list(itertools.islice(flood, names_between)), itertools.islice(flood, 20_000)
     for each in [*between, message("honest"), *after]:
@@ -71,7 +79,7 @@ def test_a_new_vehicle_in_such_a_flood_gets_through_by_sending_again(names_betwe
     assert message("honest") in emptied(inbox)[:520]
 
 
-def test_whatever_comes_each_vehicles_order_holds_and_every_message_is_accounted_for():
+def test_each_vehicles_order_holds_and_every_message_is_accounted_for(short_queue):
     rng, inbox, read = random.Random(1), filled([], known={"v1", "v7"}), []
     for number in range(60_000):
         inbox.put(message(f"v{int(1 / (rng.random() ** 6 + 1e-6))}", number, rng.randrange(3)))
@@ -86,6 +94,11 @@ def test_whatever_comes_each_vehicles_order_holds_and_every_message_is_accounted
         last[each.topic] = int(each.payload)
     assert set(+inbox.dropped) == {"rate", "vehicle_queue", "queue"}
     assert len(read) + inbox.dropped.total() == 60_000
+
+
+def test_large_messages_fill_the_queue_sooner():
+    inbox = filled(Message(f"v2i/x/report/v{n}", bytes(4096)) for n in range(20_000))
+    assert MAX_QUEUED_BYTES < len(emptied(inbox)) * 4096 < 1.1 * MAX_QUEUED_BYTES
 
 
 def test_oversized_messages_hold_few_bytes():

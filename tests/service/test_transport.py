@@ -1,4 +1,4 @@
-"""The unit's reading of MQTT, against paho's writing of it, and against servers that are not MQTT."""
+"""The unit's reading of MQTT, against paho's writing of it, and against other servers."""
 
 import asyncio
 import contextlib
