@@ -30,7 +30,8 @@ class PacketReader:
         self._unread += data
         if len(self._unread) < self._needed:
             return Packets([], b"", b"")
-        stream, messages, acknowledgements, others = bytes(self._unread), [], [], []
+        stream, messages, others = bytes(self._unread), [], []
+        acknowledgements: list[bytes] = []
         size, start, self._needed = len(stream), 0, 0
         while start + 2 <= size:
             length, body = stream[start + 1], start + 2

@@ -1,4 +1,4 @@
-"""The unit's connection: paho speaks MQTT, and asyncio moves the bytes.
+"""The unit's connection: paho keeps the session and publishes, and asyncio moves the bytes.
 
 On its own socket paho makes three system calls to read a packet and one to write one. Here it reads
 and writes buffers, so a burst costs one call each way, and connecting never blocks the loop.
