@@ -24,8 +24,10 @@ REPORT_AHEAD_S = 11.0
 BACKLOG_S = 14.0
 
 _RETRY_S = 0.3
+# One that must wait this long crosses at this share of its lane's limit, or less.
+_QUEUE_WAIT_S, _QUEUE_SHARE = 4.0, 0.9
 _SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
-# Room and overdue vehicles count from this long before the start, on top of the time to stop.
+# Room counts from this long before the start, on top of the time to stop.
 _WATCH_S = 2.0
 _PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
 
@@ -90,7 +92,9 @@ class Applicant:
             elif start_s - now_s < _WATCH_S + promise.speed_mps / car.decel:
                 if not self._lookout.has_room(crossing, promise, start_s):
                     self._withdraw("no_room")
-                elif self._lookout.danger_m(crossing, promise, start_s) < math.inf:
+                elif crossing.committing and (
+                    self._lookout.danger_m(crossing, promise, start_s) < math.inf
+                ):
                     self._withdraw("junction_occupied")
 
     def may_apply(self, now_s: float) -> bool:
@@ -140,7 +144,7 @@ class Applicant:
         if (offer := self._best_offer(now_s, leader)) is None:
             return False
         promise, expected_s = offer
-        if backed_up and not at_once and expected_s > now_s + REPORT_AHEAD_S + 1:
+        if backed_up and expected_s > now_s + REPORT_AHEAD_S + 1:
             return False
         if self._lookout.danger_m(crossing, promise, expected_s) < math.inf:
             return False
@@ -182,29 +186,38 @@ class Applicant:
         return best
 
     def _is_near(self) -> bool:
-        crossing = self.crossing
+        """A vehicle that queues is near, however far back it stands."""
+        crossing, car = self.crossing, self.crossing.car
         promise = crossing.promise_at(crossing.top_speed)
-        return -crossing.past_line_m < REPORT_AHEAD_S * promise.speed_mps / 2 or (
-            crossing.time_to_line(promise, crossing.car.cruise_factor) <= REPORT_AHEAD_S
+        return car.speed < promise.speed_mps / 2 or (
+            crossing.time_to_line(promise, car.cruise_factor) <= REPORT_AHEAD_S
         )
 
     def _best_offer(self, now_s: float, leader: "Applicant | None") -> tuple[Promise, float] | None:
         """The fastest promise with room beyond, and the start that overheard grants leave it."""
-        crossing, channel = self.crossing, self._station.channel
-        tick_s = channel.settings.tick_ms / 1000
-        fastest = crossing.promise_at(crossing.top_speed).speed_mps
+        crossing = self.crossing
+        promise = crossing.promise_at(crossing.top_speed)
+        free_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+        fastest = promise.speed_mps
+        if self._free_start_s(promise, now_s, leader) > free_s + _QUEUE_WAIT_S:
+            # Vehicles of one speed can follow closest, so all that queue take the same.
+            fastest = min(fastest, _QUEUE_SHARE * crossing.course.before[-1].limit_mps)
         speeds = {max(min(CRAWL_MPS, fastest), fastest * share) for share in _SPEED_SHARES}
         for speed in sorted(speeds, reverse=True):
             promise = crossing.promise_at(speed)
-            from_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
-            body = self._body(promise)
-            if leader is not None:
-                gap = channel.separation.ticks(leader._body(leader.crossing.promise), body)
-                from_s = max(from_s, (leader.crossing.start_s or leader._expected_s) + gap * tick_s)
-            start_s = channel.granted.first_free(body, math.ceil(from_s / tick_s - 1e-3)) * tick_s
+            start_s = self._free_start_s(promise, now_s, leader)
             if self._lookout.has_room(crossing, promise, start_s):
                 return promise, start_s
         return None
+
+    def _free_start_s(self, promise: Promise, now_s: float, leader: "Applicant | None") -> float:
+        crossing, channel = self.crossing, self._station.channel
+        body, tick_s = self._body(promise), channel.settings.tick_ms / 1000
+        from_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+        if leader is not None:
+            gap = channel.separation.ticks(leader._body(leader.crossing.promise), body)
+            from_s = max(from_s, (leader.crossing.start_s or leader._expected_s) + gap * tick_s)
+        return channel.granted.first_free(body, math.ceil(from_s / tick_s - 1e-3)) * tick_s
 
     def _body(self, promise: Promise) -> Body:
         return Body(self.crossing.passage.name, promise.length_m, promise.speed_mps)

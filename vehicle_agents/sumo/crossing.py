@@ -23,6 +23,7 @@ SETBACK_M = 0.5
 _MAX_RUN_UP_M = 60.0
 _RUN_UP_SHARE = 0.8
 _GENTLE_DECEL = 3.0
+_COMMIT_S = 0.7
 # Plans use this share of the brakes, so that feedback has some left.
 _BRAKE_SHARE = 0.9
 
@@ -68,6 +69,13 @@ class Crossing:
         car = self.car
         gap_m = self.gate_m - 0.1 - car.odometer_m
         return gap_m >= 0 and car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
+
+    @property
+    def committing(self) -> bool:
+        """Whether it will soon be unable to stop."""
+        car = self.car
+        rest_m = car.odometer_m + stopping_m(car.speed, car.decel)
+        return self.gate_m - rest_m < 1 + car.speed * _COMMIT_S
 
     @property
     def top_speed(self) -> float:

@@ -136,7 +136,7 @@ class Lookout:
         forecast = _Forecast(crossing, car.accel if car.speed < speed else -car.decel, speed)
         if car.hindered_s and car.acceleration > 0:
             forecast = _Forecast(crossing, car.acceleration, speed)
-        elif car.hindered_s:
+        elif car.hindered_s and car.speed <= speed:
             slowed = car.speed + car.acceleration * min(_BRAKING_S, 3 * car.hindered_s)
             forecast = _Forecast(crossing, car.acceleration, max(0.0, min(speed, slowed)))
         if not self.has_room(crossing, crossing.promise, crossing.start_s):

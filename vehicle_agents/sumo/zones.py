@@ -32,7 +32,7 @@ _CLEARANCE_M = 0.3
 _APRON_M = 8.0
 _ZONE_M = 5.0
 _BRAKING_MPS2 = 4.0
-_FOLLOW_SLACK_S = 0.05
+_FOLLOW_SLACK_S = 0.03
 
 Floats = NDArray[np.float64]
 
