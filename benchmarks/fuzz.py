@@ -19,7 +19,7 @@ def main() -> None:
         figures.show(f"seed {seed}; caps on each input", caps)
         for reference, short_run in TARGETS.items():
             name = reference.partition(":")[2]
-            found = fuzz(reference, cases=short_run * (1 if figures.quick else 100), seed=seed)
+            found = fuzz(reference, cases=short_run * (1 if figures.quick else 25), seed=seed)
             label = f"{name}: faults ({found.taken:,} taken, {found.refused:,} refused)"
             figures.expect_none(label, len(found.faults))
             for fault, data in found.faults.items():

@@ -108,7 +108,8 @@ def _drop_units_row(table: Table, units: dict[str, str]) -> None:
     if not all(key in _UNITS or _FILLER.fullmatch(key) for key in keys.values()):
         return
     named = any(_key(table.columns.get(name, [""])[0]) for name in ("vehicle", "movement"))
-    if _UNITS.keys().isdisjoint(keys.values()) and (named or not table.columns["desired"][0]):
+    blank = not any(table.columns[name][0] for name in keys)
+    if _UNITS.keys().isdisjoint(keys.values()) and (named or blank):
         return  # A trip that lacks its time.
     for name, key in keys.items():
         unit = _UNITS.get(key)

@@ -77,6 +77,7 @@ FORMS = {
     "group names": f"Who,When,,,,\n{CLEAN}",
     "units row": f"{HEADER}\n,s,[s],,,m\n{BODY}",
     "units row for one column": f"{HEADER}\n,,,,,m\n{BODY}",
+    "units row of dashes": f"{HEADER}\n,,,,,-\n{BODY}",
     "total row": f"{CLEAN}Total,1205.75,1250.725,,,16.5\n",
     "total row with no time": f"{CLEAN}Total,,,3,,\n",
     "trailing separators": each_line(lambda line: line + ",,"),

@@ -33,7 +33,7 @@ def test_the_examples_run(saved, tmp_path, monkeypatch):
 def test_the_listed_numbers_and_timestamps_are_read(saved):
     def read(title):
         row = re.findall(rf"^\| {title} \|(.*)", MANUAL, re.MULTILINE)
-        cells = re.findall("`(.*?)`", " ".join(row))
+        cells = [cell for cell in re.findall("`(.*?)`", " ".join(row)) if cell != "date"]
         return {read_demand(saved(f"desired;x\n{cell}\n"))[0].desired_ms for cell in cells}
 
     at_ms = 1_715_612_400_000

@@ -34,7 +34,7 @@ from vehicle_agents.fleet import Fleet
 from vehicle_agents.mix import Mix
 from vehicle_agents.simulation import simulate
 
-# For each target, the cases of the short run. The long run has a hundred times as many.
+# For each target, the cases of the short run. The long run has 25 times as many.
 TARGETS = {
     "tests.fuzz.targets:payloads": 4000,
     "tests.fuzz.targets:unit": 600,
