@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from rsu.errors import InputError
 from rsu.protocol import Message, PayloadError, Topic, decode_allocation, decode_report, parse_topic
-from rsu.protocol.times import on_grid
+from rsu.protocol.times import checked_times
 from rsu.scheduling import POLICIES, Policy, Request, Separation, Table
 from rsu.scheduling.table import Slot
 from rsu.settings import Settings
@@ -14,6 +14,8 @@ from rsu.settings import Settings
 # A report whose outcome was not heard is taken to have left its round this long after it closed.
 _LINGER_MS = 1000
 _SWEEP_EVERY_MS = 1000
+# A slot further off than this is in nobody's way, and would cost a forecast its precision.
+_IN_SIGHT_MS = 7 * 86_400_000
 
 
 class Waiting(NamedTuple):
@@ -70,7 +72,7 @@ class Channel:
         try:
             if topic.kind == "report":
                 return self._hear_report(topic, message.payload, now_ms)
-            return topic.kind == "allocation" and self._hear_answer(topic, message.payload)
+            return topic.kind == "allocation" and self._hear_answer(topic, message.payload, now_ms)
         except (PayloadError, InputError):
             return False
 
@@ -84,12 +86,13 @@ class Channel:
         if report.desired is None or report.type != "report":
             return self.waiting.pop(topic.vehicle, None) is not None or held is not None
         body = self.separation.body(report.movement, report.length_m, report.speed_mps)
-        request = Request(*on_grid(report.earliest, report.desired, settings.tick_ms), body)
+        times = checked_times(report, now_ms, settings.tick_ms, settings.horizon_ms)
+        request = Request(*times, body)
         closes_ms = now_ms + settings.window_ms if old is None else old.closes_ms
         self.waiting[topic.vehicle] = Waiting(report.seq, request, closes_ms)
         return True
 
-    def _hear_answer(self, topic: Topic, payload: bytes) -> bool:
+    def _hear_answer(self, topic: Topic, payload: bytes, now_ms: int) -> bool:
         waiting = self.waiting.get(topic.vehicle)
         if waiting is None or (answer := decode_allocation(payload)).seq != waiting.seq:
             return False
@@ -98,8 +101,9 @@ class Channel:
                 self.waiting[topic.vehicle] = waiting._replace(closes_ms=answer.decide_at)
             return False
         del self.waiting[topic.vehicle]
-        if answer.status == "granted" and answer.start is not None:
-            slot = self.granted.add(waiting.request.body, answer.start // self.settings.tick_ms)
+        start_ms = answer.start if answer.status == "granted" else None
+        if start_ms is not None and abs(start_ms - now_ms) < _IN_SIGHT_MS:
+            slot = self.granted.add(waiting.request.body, start_ms // self.settings.tick_ms)
             self._slots[topic.vehicle] = (waiting.seq, slot)
         return True
 

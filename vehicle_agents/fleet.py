@@ -24,8 +24,9 @@ OnOutcome = Callable[[int, Outcome], None]
 class Fleet:
     """Each of `trips`, which come in order of desired time, reports `ahead_ms` before that time.
 
-    A trip ends with a rejection, or with a grant that came before its start. One whose name is in
-    use waits until that vehicle has crossed. `seq_from_ms` is the time from which `seq` counts.
+    A trip ends with a rejection other than `lane_blocked`, or with a grant that came before its
+    start. One whose name is in use waits until that vehicle has crossed. `seq_from_ms` is the time
+    from which `seq` counts.
     """
 
     def __init__(
@@ -90,6 +91,8 @@ class Fleet:
                 desired_ms=max(trip.desired_ms, earliest_ms),
             )
             sent = vehicle.ask(now_ms, later, decide_by_ms=now_ms)
+        elif (answer := vehicle.booking.answer) is not None and answer.reason == "lane_blocked":
+            sent = vehicle.ask(now_ms)  # From the back of its lane.
         if vehicle.booking.settled:
             self._finish(topic.vehicle, now_ms)
         else:

@@ -4,7 +4,7 @@ from typing import Generic, Literal, TypeVar
 
 import msgspec
 
-from rsu.protocol.messages import MAX_SEQ, VERSION, Allocation, Report, Status
+from rsu.protocol.messages import MAX_MS, MAX_SEQ, VERSION, Allocation, Report, Status
 
 Encoding = Literal["msgpack", "json"]
 
@@ -66,6 +66,9 @@ class _Decoder(Generic[_T]):
             value = fields.get(name)
             if isinstance(value, float) and value.is_integer():
                 fields[name] = int(value)
+        # A grant for a time that no clock can reach is one with no start, which a checker must see.
+        if isinstance(start := fields.get("start"), int) and abs(start) > MAX_MS:
+            del fields["start"]
         try:
             return msgspec.convert(fields, self._kind)
         except _UNREADABLE as error:

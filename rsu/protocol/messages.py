@@ -6,10 +6,14 @@ from msgspec import Meta, Struct
 
 VERSION = 1
 MAX_SEQ = 2**63 - 1
+MAX_MS = 2**62
 
 Seq = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
 # A float, because JavaScript's encoders send one. The bounds keep out NaN and infinity.
 Time = Annotated[float, Meta(ge=-1e20, le=1e20, description="Milliseconds since the Unix epoch")]
+Milliseconds = Annotated[int, Meta(ge=-MAX_MS, le=MAX_MS)]
+Version = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
+Credits = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Length = Annotated[float, Meta(gt=0, le=100)]
 Speed = Annotated[float, Meta(ge=0, le=100)]
 AllocationStatus = Literal["pending", "granted", "rejected", "released"]
@@ -41,15 +45,15 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
 class Allocation(Struct, frozen=True, omit_defaults=True, gc=False):
     """From the unit: its answer to the message with this `seq`."""
 
-    v: int
+    v: Version
     intersection: str
     vehicle: str
     status: AllocationStatus
-    seq: int | None = None
-    decide_at: int | None = None
-    start: int | None = None
-    end: int | None = None
-    payment: float | None = None
+    seq: Seq | None = None
+    decide_at: Milliseconds | None = None
+    start: Milliseconds | None = None
+    end: Milliseconds | None = None
+    payment: Credits | None = None
     reason: str | None = None
     detail: str | None = None
 
@@ -58,14 +62,14 @@ class Status(Struct, frozen=True, omit_defaults=True):
     """From the unit, retained, every second: its clock and the rules by which it judges."""
 
     online: bool
-    now: int | None = None
-    v: int | None = None
+    now: Milliseconds | None = None
+    v: Version | None = None
     intersection: str | None = None
     policy: str | None = None
     layout: str | None = None
     layout_digest: str | None = None
-    tick_ms: int | None = None
-    crossing_ms: int | None = None
-    window_ms: int | None = None
-    lead_ms: int | None = None
-    horizon_ms: int | None = None
+    tick_ms: Milliseconds | None = None
+    crossing_ms: Milliseconds | None = None
+    window_ms: Milliseconds | None = None
+    lead_ms: Milliseconds | None = None
+    horizon_ms: Milliseconds | None = None

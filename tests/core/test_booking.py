@@ -56,3 +56,11 @@ def test_answer_from_an_earlier_life_is_outnumbered_not_used(booking, old, next_
 def test_garbage_changes_nothing(booking, payload):
     assert not booking.receive(payload, 1)
     assert booking.wake_at_ms == RESEND_MS
+
+
+@pytest.mark.parametrize(
+    "times", [{"start": 1e308, "end": 9000}, {"start": 9000, "end": 1e308}, {}]
+)
+def test_grant_with_no_usable_times_is_not_held(booking, times):
+    booking.receive(answer(1, "granted", **times), 1)
+    assert booking.grant is None and booking.wake_at_ms is not None

@@ -56,6 +56,15 @@ def test_grant_that_arrives_after_its_start_is_not_used():
     assert len(arrivals) == 1 and arrivals[0] >= 0
 
 
+def test_vehicle_that_loses_its_place_in_the_lane_asks_again():
+    settings = Settings(layout=FOUR_WAY)
+    unit = Unit(settings, ["x"])
+    trips = Poisson(settings, 2500, 200)
+    results = simulate(unit, trips, impairment=Impairment(0.4, 100, 300), ahead_ms=3000)
+    assert unit.counts["rejected.lane_blocked"]
+    assert (results.served, results.violations) == (200, 0)
+
+
 def test_second_trip_under_one_name_waits_for_the_first():
     trips = [Trip("bus", 20_000, 20_000), Trip("bus", 21_000, 21_000), Trip("bus", 90_000, 90_000)]
     results, outcomes = run(Settings(), trips)

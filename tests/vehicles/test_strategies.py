@@ -1,11 +1,13 @@
 import itertools
 
+import msgpack
 import pytest
 
-from rsu import RunError, Settings, Unit
+from rsu import Message, RunError, Settings, Unit
 from rsu.layout import FOUR_WAY
 from tests.vehicles.support import is_fcfs_equilibrium
 from vehicle_agents import BEST_RESPONDER, Claim, Mix, Poisson, Strategy, Trip, blind, simulate
+from vehicle_agents.channel import Channel
 
 
 def play(trips, strategy, **settings):
@@ -71,3 +73,11 @@ def test_slot_before_the_true_earliest_counts_as_no_slot():
 def test_strategy_that_breaks_is_named():
     with pytest.raises(RunError, match=r"'broken'.*ZeroDivisionError"):
         play([trip("a", 0, 0)], Strategy("broken", lambda view: 1 / 0))
+
+
+@pytest.mark.parametrize("times", [{"desired": -(10**9)}, {"desired": 0, "earliest": 2**64 - 1}])
+def test_report_that_the_unit_would_refuse_is_no_rival(times):
+    channel = Channel("x", Settings())
+    assert not channel.hear(Message("v2i/x/report/a", msgpack.packb({"seq": 1} | times)), 0)
+    assert channel.hear(Message("v2i/x/report/b", msgpack.packb({"seq": 1, "desired": 9000})), 0)
+    assert list(channel.waiting) == ["b"]
