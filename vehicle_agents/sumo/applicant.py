@@ -90,7 +90,9 @@ class Applicant:
                 else:
                     self._withdraw("late")
             elif start_s - now_s < _WATCH_S + promise.speed_mps / car.decel:
-                if not self._lookout.has_room(crossing, promise, start_s):
+                if self._lookout.may_lock(crossing) or not self._lookout.has_room(
+                    crossing, promise, start_s
+                ):
                     self._withdraw("no_room")
                 elif crossing.committing and (
                     self._lookout.danger_m(crossing, promise, start_s) < math.inf
@@ -139,7 +141,7 @@ class Applicant:
         crossing, station = self.crossing, self._station
         if crossing.start_s is not None:
             crossing.choose_hold(self._not_before_m, 0.0)
-        if not (at_once or self._is_near()):
+        if not (at_once or self._is_near()) or self._lookout.may_lock(crossing):
             return False
         if (offer := self._best_offer(now_s, leader)) is None:
             return False

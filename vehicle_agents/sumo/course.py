@@ -27,13 +27,15 @@ class Span(NamedTuple):
 class Course:
     """The lanes `before` the stop line and `beyond` the junction, with no change of lane.
 
-    `halt_m` is the first place beyond the junction at which the vehicle may have to stop.
+    `halt_m` is the first place beyond the junction at which the vehicle may have to stop, and
+    `next_way` is the way on from there if that is another controlled junction.
     """
 
     way: Way
     before: Sequence[Span]
     beyond: Sequence[Span]
     halt_m: float
+    next_way: Way | None
 
     @property
     def line_m(self) -> float:
@@ -77,11 +79,12 @@ class Roads:
         else:
             return None
         exit_m, beyond, halt_m = before[-1].end_m + way.length_m, list[Span](), math.inf
+        next_way = None
         for span in spans:
             if span.start_m > exit_m + LOOK_BEYOND_M:
                 break
-            if beyond and (not span.free or span.lane in self._ways):
-                halt_m = min(halt_m, span.start_m)
+            if beyond and halt_m == math.inf and (not span.free or span.lane in self._ways):
+                halt_m, next_way = span.start_m, self._ways.get(span.lane)
             if beyond or span.lane == way.exit.lane:
                 beyond.append(span)
         else:
@@ -90,7 +93,7 @@ class Roads:
                 != self._api.vehicle.getRoute(car.name)[-1]
             ):
                 halt_m = min(halt_m, beyond[-1].end_m)
-        return Course(way, before, beyond, halt_m)
+        return Course(way, before, beyond, halt_m, next_way)
 
     def next_stop_m(self, car: Car) -> float:
         vehicles = self._api.vehicle

@@ -71,6 +71,11 @@ class Crossing:
         return gap_m >= 0 and car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
 
     @property
+    def overhangs(self) -> bool:
+        """Whether it may have to stop beyond the junction with its tail still inside."""
+        return self.course.halt_m - 2 * SETBACK_M < self.clear_m
+
+    @property
     def committing(self) -> bool:
         """Whether it will soon be unable to stop."""
         car = self.car

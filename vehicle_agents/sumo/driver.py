@@ -94,6 +94,8 @@ class Driver:
         car, place, applicant = self.car, self.place, self.applicant
         car.halts_at_m = math.inf
         lane_mode = KEEP_LANE if self._leaving or applicant else ROUTE_ONLY if place else None
+        if applicant is None and self._leaving and car.speed < 0.1:
+            lane_mode = ROUTE_ONLY  # The lane is too short to clear before it must change.
         at_junction = self._course is not None and len(self._course.before) == 1
         mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf
         paced = math.inf

@@ -150,6 +150,7 @@ class Referee:
     def watch(self, now_ms: int) -> None:
         vehicles = self._api.vehicle
         near = self._api.junction.getContextSubscriptionResults(self._id) or {}
+        self._approaching -= set(self._api.simulation.getStartingTeleportIDList())
         boxes, approaching, sizes, trails = {}, set(), {}, {}
         for name, seen in near.items():
             lane = seen[_LANE]

@@ -30,11 +30,16 @@ class Stretch:
     limit_mps: float
     width_m: float
 
+    @property
+    def edge(self) -> str:
+        return self.lane.rpartition("_")[0]
+
 
 @dataclass(frozen=True)
 class Way:
     """One link: from the lane `entry`, along the whole chain of lanes `inside`, to `exit`."""
 
+    junction: str
     name: str
     entry: Stretch
     inside: tuple[Stretch, ...]
@@ -134,6 +139,7 @@ def _junction(net: Any, name: str, signal: str | None) -> Junction:
             via = inside[-1].getOutgoing()[0].getViaLaneID()
         ways.append(
             Way(
+                name,
                 topic_name(f"{entry.getID()}>{leave.getID()}".replace("#", ".")),
                 _stretch(entry),
                 tuple(map(_stretch, inside)),

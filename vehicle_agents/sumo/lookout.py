@@ -1,7 +1,7 @@
 """What a vehicle sees for itself: room beyond the junction, and vehicles overdue inside it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from vehicle_agents.sumo.car import Car
@@ -44,6 +44,8 @@ class Lookout:
 
     def __init__(self, api: Any, cars: Mapping[str, Car], tolerance_s: float) -> None:
         self._api, self._cars, self._tolerance_s = api, cars, tolerance_s
+        # The lookouts of all junctions, this one among them.
+        self.neighbours: Sequence[Lookout] = [self]
         self._now_s = 0.0
         self._lanes: dict[str, list[_Ahead]] = {}
         self._granted: list[Crossing] = []
@@ -105,6 +107,26 @@ class Lookout:
                 clear_s -= car.headway_s
         # A line too near to clear at any speed must not shut the junction, so a crawl will do.
         return course.halt_m >= needed_m or (speed <= CRAWL_MPS and needed_m == own_m)
+
+    def may_lock(self, crossing: Crossing) -> bool:
+        """Whether it could end up waiting, tail in this junction, for one that waits for it.
+
+        That one has its tail in the next junction, or stands beside it where one must change lane.
+        """
+        if not crossing.overhangs:
+            return False
+        way, next_way = crossing.course.way, crossing.course.next_way
+        for lookout in self.neighbours:
+            for other in lookout._granted:
+                if other is crossing or other.start_s is None or not other.overhangs:
+                    continue
+                if next_way is not None and other.course.way.junction == next_way.junction:
+                    return True
+                beside = other.course.way.exit
+                changes = next_way is None or other.course.next_way is None
+                if changes and beside.edge == way.exit.edge and beside.lane != way.exit.lane:
+                    return True
+        return False
 
     def danger_m(self, crossing: Crossing, promise: Promise, start_s: float) -> float:
         """Where the vehicle would first meet one that is overdue. Infinite if nowhere."""

@@ -34,8 +34,7 @@ class Approaches:
         # By lane, and by edge: how far before the line turning vehicles sweep over it.
         self.keep_back_m: dict[str, float] = defaultdict(float)
         for passage in station.site.passages.values():
-            lane = passage.way.entry.lane
-            for key in (lane, lane.rpartition("_")[0]):
+            for key in (passage.way.entry.lane, passage.way.entry.edge):
                 self.keep_back_m[key] = max(self.keep_back_m[key], -passage.gate_m)
 
     def negotiate(self, now_s: float) -> None:
@@ -119,8 +118,11 @@ class Traffic:
         self._cars: dict[str, Car] = {}
         self._drivers: dict[str, Driver] = {}
         self._places = [Approaches(api, station, self._cars, slots=slots) for station in stations]
+        lookouts = [place.lookout for place in self._places]
+        for lookout in lookouts:
+            lookout.neighbours = lookouts
         self._by_edge = {
-            way.entry.lane.rpartition("_")[0]: place
+            way.entry.edge: place
             for place in self._places
             for way in place.station.site.junction.ways
         }
@@ -151,7 +153,7 @@ class Traffic:
         for driver in awake:
             driver.observe(now_s)
         for place in self._places:
-            if place.slots and (place.drivers or place.leaving):
+            if place.slots:
                 place.negotiate(now_s)
         for driver in awake:
             driver.drive(now_s)
