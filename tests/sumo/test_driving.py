@@ -141,6 +141,35 @@ def test_other_networks_are_safe(tmp_path, options, traffic):
     assert_safe(drive(generated(tmp_path, options, **traffic), tmp_path), tmp_path, at_least=30)
 
 
+def test_a_turning_lorry_waits_for_a_vehicle_that_stands_in_its_sweep(tmp_path):
+    routes = """<vType id="semi" vClass="trailer"/>
+        <vehicle id="stands" depart="0"><route edges="from-west to-east"/>
+            <stop lane="from-west_0" duration="30"/></vehicle>
+        <trip id="turns" type="semi" depart="10" from="from-south" to="to-west"/>"""
+    outcomes = []
+    summary = drive(crossroads(tmp_path, routes=routes), tmp_path, on_outcome=outcomes.append)
+    assert_safe(summary, tmp_path, at_least=2)
+    assert [outcome.trip.vehicle for outcome in outcomes] == ["stands", "turns"]
+
+
+def test_stops_and_parking_on_both_sides_of_the_junction_are_safe(tmp_path):
+    stops = """<vType id="bus" vClass="bus"/>
+        <vehicle id="bus" type="bus" depart="5"><route edges="from-north to-south"/>
+            <stop lane="from-north_0" endPos="-3" duration="10"/>
+            <stop lane="to-south_0" endPos="8" duration="10"/></vehicle>
+        <vehicle id="parker" depart="5"><route edges="from-east to-west"/>
+            <stop lane="from-east_0" endPos="-10" duration="10" parking="true"/>
+            <stop lane="to-west_0" endPos="4" duration="400" parking="true"/></vehicle>"""
+    summary = drive(crossroads(tmp_path, additional=stops), tmp_path)
+    assert_safe(summary, tmp_path, at_least=40)
+
+
+def test_junctions_closer_than_a_vehicles_length_do_not_lock_each_other(tmp_path):
+    options = "--grid --grid.x-number 2 --grid.y-number 1 --grid.length 16 --grid.attach-length 80"
+    path = generated(tmp_path, f"{options} --tls.set A0,B0 --tls.join", period_s=3)
+    assert_safe(drive(path, tmp_path), tmp_path, at_least=30)
+
+
 def test_a_timetable_cannot_bring_the_signal_back(tmp_path):
     programmes = """
         <tlLogic id="centre" programID="shut" type="static" offset="0">
@@ -162,11 +191,13 @@ def test_the_scenarios_end_closes_the_demand_and_not_the_run(tmp_path):
     assert summary.vehicles == summary.arrived == 4
 
 
-def test_beyond_saturation_lanes_pass_as_groups_and_beat_the_signals(tmp_path):
+def test_beyond_saturation_rounds_beat_single_slots_and_the_signals(tmp_path):
     four = crossroads(tmp_path, 4400, 150)
     study = study_of(four, tmp_path)
     ours, rivals = run(study, Settings(seed=1), tmp_path), Rivals(study, tmp_path)
     assert_safe(ours, tmp_path, at_least=150)
+    one_by_one = run(study, Settings(seed=1, window_ms=0), tmp_path)
+    assert ours.mean_delay_s < 0.8 * one_by_one.mean_delay_s
     for name in rivals.signals:
         rival = rivals.run(name, 1)
         assert rival.vehicles == ours.vehicles

@@ -82,7 +82,7 @@ class Applicant:
         if leader is not None and not self._is_behind(leader):
             self._withdraw("lane_order")
         elif (start_s := crossing.start_s) is not None:
-            car, promise = crossing.car, crossing.promise
+            car, promise, lookout = crossing.car, crossing.promise, self._lookout
             if crossing.lateness_s(now_s, car.hurry_factor) > tolerance_s:
                 self._misses += 1
                 if (leader is None or leader.answered) and self._report(now_s, leader, True):
@@ -90,12 +90,10 @@ class Applicant:
                 else:
                     self._withdraw("late")
             elif start_s - now_s < _WATCH_S + promise.speed_mps / car.decel:
-                if self._lookout.may_lock(crossing) or not self._lookout.has_room(
-                    crossing, promise, start_s
-                ):
+                if lookout.may_lock(crossing) or not lookout.has_room(crossing, promise, start_s):
                     self._withdraw("no_room")
-                elif crossing.committing and (
-                    self._lookout.danger_m(crossing, promise, start_s) < math.inf
+                elif (
+                    crossing.committing and lookout.danger_m(crossing, promise, start_s) < math.inf
                 ):
                     self._withdraw("junction_occupied")
 

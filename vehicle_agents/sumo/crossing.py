@@ -68,7 +68,9 @@ class Crossing:
         """Whether the vehicle can still keep out of the junction, and so may give up its slot."""
         car = self.car
         gap_m = self.gate_m - 0.1 - car.odometer_m
-        return gap_m >= 0 and car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
+        if gap_m < 0:
+            return car.speed == 0 and car.odometer_m < self.gate_m
+        return car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
 
     @property
     def overhangs(self) -> bool:

@@ -60,6 +60,25 @@ class Driver:
         self._departing = True
         self._guarding = False
 
+    @property
+    def intrusion(self) -> tuple[str, float] | None:
+        """Its lane and its place from the line, if it stands with no grant, or is about to, where
+        turning vehicles sweep. A stop of its route or a late departure can put it there."""
+        car, course = self.car, self._course
+        if course is None or self.line_m - car.odometer_m > _SETTLE_M:
+            return None
+        place_m, gate_m = car.stop_m if self._stops_first else car.odometer_m, -self._keep_back_m
+        if self.applicant is not None:
+            if self.applicant.crossing.start_s is not None:
+                return None
+            gate_m = self.applicant.crossing.passage.gate_m
+        past_m = place_m - self.line_m
+        return (course.way.entry.lane, past_m) if past_m > gate_m else None
+
+    @property
+    def _stops_first(self) -> bool:
+        return self.car.stop_m < self.line_m + _ROUNDING_M
+
     def observe(self, now_s: float) -> None:
         car, vehicles = self.car, self._api.vehicle
         car.sense()
@@ -77,8 +96,7 @@ class Driver:
             elif car.odometer_m > self.line_m - _ROUNDING_M:
                 return
         if not car.lane:  # Parked off the road.
-            self._enter(None)
-            self.wake_s, self._seen = now_s + STEP_S / 2, ("", "")
+            self.vanish()
             return
         seen = (car.lane, vehicles.getRouteID(car.name))
         if car.stop_m < math.inf or seen != self._seen:
@@ -116,6 +134,8 @@ class Driver:
             return
         elif place is not None and car.odometer_m <= self.line_m:
             car.halts_at_m = self.line_m - self._keep_back_m - SETBACK_M
+            if self._stops_first and car.stop_m > car.halts_at_m:
+                car.halts_at_m = min(car.stop_m + 0.1, self.line_m - 5 * _ROUNDING_M)
             speed = stopping_speed(car.halts_at_m - car.odometer_m, 0.9 * car.decel)
             if applicant is not None:
                 car.halts_at_m = applicant.crossing.hold_m
@@ -131,7 +151,7 @@ class Driver:
         car.command(min(speed, fastest, paced) if speed < fastest or self._leaving else None)
 
     def vanish(self) -> None:
-        """The vehicle has arrived, or has been teleported."""
+        """The vehicle has arrived, parked or been teleported."""
         for place, applicant in self._leaving:
             place.leaving.remove(applicant)
             applicant.finish(crossed=True)
@@ -178,10 +198,8 @@ class Driver:
         range_m = max(
             RANGE_M, (REPORT_AHEAD_S + 1) * car.speed, 2 * stopping_m(car.speed, car.decel)
         )
-        if (
-            target is None
-            or (ahead_m > range_m and self.place is None)
-            or (ahead_m > range_m and self.place is not self._approaches[route[target]])
+        if target is None or (
+            ahead_m > range_m and self.place is not self._approaches[route[target]]
         ):
             self._enter(None)
             # A route can change at any time, so no vehicle sleeps for long.
@@ -218,7 +236,7 @@ class Driver:
                     edge, _, index = lane.rpartition("_")
                     self.wanted_lane = f"{edge}_{int(index) + (1 if offset > 0 else -1)}"
                     return
-        if course is None or not course.free or car.stop_m <= self.line_m:
+        if course is None or not course.free or self._stops_first:
             return
         passage = place.station.site.passage(course.way, car.length_m, car.width_m)
         if passage is None:

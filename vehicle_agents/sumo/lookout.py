@@ -8,6 +8,7 @@ from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import LOOK_BEYOND_M
 from vehicle_agents.sumo.crossing import Crossing, Promise
 from vehicle_agents.sumo.motion import after, stopping_m, time_over
+from vehicle_agents.sumo.zones import Site
 
 CRAWL_MPS = 2.5
 
@@ -42,7 +43,9 @@ class _Forecast(NamedTuple):
 class Lookout:
     """For one junction. Call `scan` at each step with all the crossings that hold a grant."""
 
-    def __init__(self, api: Any, cars: Mapping[str, Car], tolerance_s: float) -> None:
+    def __init__(self, api: Any, site: Site, cars: Mapping[str, Car], tolerance_s: float) -> None:
+        self._passages = site.passages
+        self._intruders: Mapping[str, tuple[str, float]] = {}
         self._api, self._cars, self._tolerance_s = api, cars, tolerance_s
         # The lookouts of all junctions, this one among them.
         self.neighbours: Sequence[Lookout] = [self]
@@ -51,8 +54,11 @@ class Lookout:
         self._granted: list[Crossing] = []
         self._overdue: list[_Forecast] = []
 
-    def scan(self, now_s: float, granted: Iterable[Crossing]) -> None:
-        self._now_s, self._granted = now_s, list(granted)
+    def scan(
+        self, now_s: float, granted: Iterable[Crossing], intruders: Mapping[str, tuple[str, float]]
+    ) -> None:
+        """`intruders` stand where others sweep: by name, their lane and place from its line."""
+        self._now_s, self._granted, self._intruders = now_s, list(granted), intruders
         self._lanes.clear()
         entering = (c for c in self._granted if c.car.odometer_m > c.hold_m and not c.can_stop)
         self._overdue = [forecast for c in entering if (forecast := self._if_overdue(c))]
@@ -129,8 +135,8 @@ class Lookout:
         return False
 
     def danger_m(self, crossing: Crossing, promise: Promise, start_s: float) -> float:
-        """Where the vehicle would first meet one that is overdue. Infinite if nowhere."""
-        nearest_m, car = math.inf, crossing.car
+        """Where the vehicle would first meet one that is overdue or in the way, if anywhere."""
+        nearest_m, car = self._intruder_m(crossing), crossing.car
         for forecast in self._overdue:
             other = forecast.crossing
             assert other.start_s is not None
@@ -148,6 +154,20 @@ class Lookout:
                 if forecast.time_to(other_leaves_m) + _GUARD_S > arrives_s:
                     nearest_m = min(nearest_m, enters_m)
         return nearest_m
+
+    def _intruder_m(self, crossing: Crossing) -> float:
+        # One that intrudes itself goes first, or two could wait for each other for ever.
+        if crossing.car.name in self._intruders or crossing.past_line_m > crossing.passage.gate_m:
+            return math.inf
+        places_m = (
+            crossing.line_m + zone.enters_m
+            for lane, past_m in self._intruders.values()
+            for name, zones in crossing.passage.shared.items()
+            if self._passages[name].way.entry.lane == lane
+            for zone in zones
+            if zone.other_enters_m < past_m
+        )
+        return min(places_m, default=math.inf)
 
     def _if_overdue(self, crossing: Crossing) -> _Forecast | None:
         """How the vehicle will go on, if that breaks its promise."""

@@ -30,7 +30,7 @@ class Approaches:
         self.leaving: list[Applicant] = []
         self._api = api
         self._tolerance_s = max(0.1, _LATE_SHARE * station.site.layout.margin_ms / 1000)
-        self.lookout = Lookout(api, cars, self._tolerance_s)
+        self.lookout = Lookout(api, station.site, cars, self._tolerance_s)
         # By lane, and by edge: how far before the line turning vehicles sweep over it.
         self.keep_back_m: dict[str, float] = defaultdict(float)
         for passage in station.site.passages.values():
@@ -41,14 +41,17 @@ class Approaches:
         """Let each vehicle, from the front of its lane backwards, report or give up its slot."""
         queues: dict[str, list[tuple[Driver, Applicant]]] = defaultdict(list)
         merging, granted = [], [applicant.crossing for applicant in self.leaving]
+        intruders = {}
         for driver in self.drivers.values():
             if (applicant := driver.applicant) is not None:
                 queues[applicant.crossing.course.way.entry.lane].append((driver, applicant))
                 granted.append(applicant.crossing)
             elif driver.wanted_lane is not None and driver.car.speed < _SLOW_MPS:
                 merging.append(driver)
+            if (intrusion := driver.intrusion) is not None:
+                intruders[driver.car.name] = intrusion
         granted = [crossing for crossing in granted if crossing.start_s is not None]
-        self.lookout.scan(now_s, granted)
+        self.lookout.scan(now_s, granted, intruders)
         backed_up = any((crossing.start_s or 0) > now_s + BACKLOG_S for crossing in granted)
         for lane, queue in queues.items():
             queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
