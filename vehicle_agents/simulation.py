@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from rsu.logs.check import SafetyChecker
-
 from rsu.results import Results, Tally
 from rsu.trips import Outcome, Trip
 from rsu.unit import Unit
