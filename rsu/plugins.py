@@ -7,10 +7,20 @@ never from a log, a demand file or a message.
 import importlib
 import importlib.util
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Protocol, TypeVar
 
 from rsu.errors import InputError
 from rsu.scheduling import POLICIES, Policy
+
+
+class _Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+_T = TypeVar("_T", bound=_Named)
 
 
 def load_object(reference: str) -> object:
@@ -31,20 +41,22 @@ def load_object(reference: str) -> object:
         raise InputError(f"cannot load {reference!r}: {type(error).__name__}: {error}") from None
 
 
-def load_policy(reference: str) -> Policy:
-    """A built-in policy by name, or the user's `Policy` as `FILE.py:NAME` or `MODULE:NAME`."""
-    if reference in POLICIES:
-        return POLICIES[reference]
+def load_named(reference: str, kind: type[_T], built_in: Mapping[str, _T]) -> _T:
+    """A built-in by its name, or the user's own `kind` as `FILE.py:NAME` or `MODULE:NAME`."""
+    if reference in built_in:
+        return built_in[reference]
     if ":" not in reference:
         raise InputError(
-            f"unknown policy {reference!r}: use {', '.join(POLICIES)}, "
+            f"unknown {kind.__name__.lower()} {reference!r}: use {', '.join(built_in)}, "
             "or your own as FILE.py:NAME or MODULE:NAME"
         )
-    policy = load_object(reference)
-    if not isinstance(policy, Policy):
-        raise InputError(
-            f"{reference!r} is a {type(policy).__name__}, not an rsu.scheduling.Policy"
-        )
-    if policy.name in POLICIES and policy is not POLICIES[policy.name]:
-        raise InputError(f"{reference!r} needs a name of its own: {policy.name!r} is built in")
-    return policy
+    found = load_object(reference)
+    if not isinstance(found, kind):
+        raise InputError(f"{reference!r} is a {type(found).__name__}, not a {kind.__name__}")
+    if built_in.get(found.name, found) is not found:
+        raise InputError(f"{reference!r} needs a name of its own: {found.name!r} is built in")
+    return found
+
+
+def load_policy(reference: str) -> Policy:
+    return load_named(reference, Policy, POLICIES)

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from rsu.cli.output import note
 from rsu.errors import InputError
 from rsu.settings import Settings
 from rsu.trips import Trip
@@ -17,6 +18,8 @@ from vehicle_agents.mix import Mix
 from vehicle_agents.network import Impairment
 from vehicle_agents.strategies import load_strategy
 from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson
+
+_QUICK_READ_BYTES = 3_000_000
 
 _Command = Callable[..., None]
 _Decorator = Callable[[_Command], _Command]
@@ -92,6 +95,8 @@ class FleetFlags:
             if self.duration is not None:
                 count = self._within_duration(Poisson(settings, rate, self.count))
             return Traffic(Poisson(settings, rate, count), count, strategies.mix(rate))
+        if self.demand.is_file() and (size := self.demand.stat().st_size) > _QUICK_READ_BYTES:
+            note(f"Reading {self.demand} ({size / 1e6:,.0f} MB)...")
         trips = read_demand(
             self.demand,
             layout=settings.layout if layout_known else None,

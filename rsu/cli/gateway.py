@@ -1,10 +1,8 @@
 """`rsu gateway`: translate between real vehicle stacks and the unit."""
 
 import asyncio
-import contextlib
 import logging
 import math
-import signal
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,6 +13,7 @@ from msgspec.structs import asdict, replace
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.output import json_option, note, print_json, print_table, say
+from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import save_layout
 from rsu.gateway.lanes import LaneMap, load_lanes, save_lanes
@@ -194,11 +193,7 @@ def _need_extra() -> None:
 async def _run(options: Options, endpoint: Endpoint) -> Counts:
     from rsu.gateway.driver import run_gateway
 
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with contextlib.suppress(NotImplementedError):  # Windows has no such handlers.
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    return await run_gateway(options, endpoint, stop=stop, on_note=note)
+    return await run_gateway(options, endpoint, stop=stop_on_signal(), on_note=note)
 
 
 def _print_counts(counts: Counts) -> None:

@@ -1,7 +1,7 @@
 """The lane file: which movement a request's lanes mean, and where the stop lines are."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 import tomli_w
@@ -95,16 +95,7 @@ class LaneMap(_Part, frozen=True):
 
 
 def load_lanes(path: Path) -> LaneMap:
-    fields = read_toml(path, dict[str, Any])
-    # First, since a later version may have fields that this one would refuse with less sense.
-    if (version := fields.get("version", LANES_VERSION)) != LANES_VERSION:
-        raise InputError(
-            f"{path} has version {str(version)[:20]}; this release reads version {LANES_VERSION}"
-        )
-    try:
-        return msgspec.convert(fields, LaneMap, str_keys=True)
-    except msgspec.ValidationError as error:
-        raise InputError(f"{path}: {str(error)[:300]}") from None
+    return read_toml(path, LaneMap)
 
 
 def save_lanes(lanes: LaneMap, path: Path) -> None:

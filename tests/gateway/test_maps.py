@@ -162,7 +162,7 @@ def test_an_import_keeps_files_that_exist(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("version = 2\nnew = 1", "has version 2; this release reads version 1"),
+        ("version = 2\nnew = 1", "line 1.*has version 2; this release reads 1"),
         ("[lanes.1]\nmovment = 'a'", "movment"),
         ("[lanes.north]", "Expected `int`"),
         ("[lanes.1]\nstop_line = [95, 0]", "stop_line"),

@@ -11,7 +11,7 @@ import time
 import pytest
 
 from rsu import RunError
-from tests.support import ROOT, outside_data, rsu, rsu_json
+from tests.support import ROOT, RSU, outside_data, rsu, rsu_json
 from tests.vehicles.support import is_fcfs_equilibrium
 from vehicle_agents import Client, Rejected
 
@@ -106,3 +106,25 @@ def test_broker_that_cannot_be_reached_gets_a_sentence():
         closed.bind(("127.0.0.1", 0))
         url = f"mqtt://127.0.0.1:{closed.getsockname()[1]}"
         assert url in rsu("vehicles", "--broker", url, "--intersection", "x", status=1).stderr
+
+
+def test_blind_fleet_runs_on_a_secured_broker_and_no_recording_holds_a_password(
+    secured_broker, serve, tmp_path
+):
+    inside, outside = tmp_path / "inside.jsonl", tmp_path / "outside.jsonl"
+    login, flags = secured_broker.login, secured_broker.flags
+    unit_flags = [*flags("unit")[2:], "--record", inside, "--window-ms", 300]
+    unit = serve(*unit_flags, url=secured_broker.url, watch=login("observer"))
+    command = [*RSU, "record", outside, *map(str, flags("observer"))]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as tap:
+        assert "Recording" in tap.stderr.readline()
+        fleet = ["--rate", 9000, "--count", 4, "--strategic", 1, "--strategy", "blind"]
+        results = rsu_json("vehicles", *flags("fleet"), "--intersection", "x", *fleet)
+        for process in (tap, unit):
+            process.terminate()
+            process.wait()
+    assert (results["by_strategy"]["blind"]["served"], results["violations"]) == (4, 0)
+    for log in (inside, outside):
+        text = log.read_text() + rsu("replay", log, "--messages").stdout
+        assert "granted" in text
+        assert not any(login(name)["password"] in text for name in ("unit", "observer", "fleet"))

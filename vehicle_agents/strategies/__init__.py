@@ -1,7 +1,6 @@
 """How a vehicle chooses what to report."""
 
-from rsu.errors import InputError
-from rsu.plugins import load_object
+from rsu.plugins import load_named
 from vehicle_agents.strategies.best_response import BEST_RESPONDER
 from vehicle_agents.strategies.blind import blind
 from vehicle_agents.strategies.interface import Claim, Strategy, View
@@ -16,23 +15,8 @@ def load_strategy(reference: str, rate_per_hour: float = DEFAULT_RATE_PER_HOUR) 
 
     `rate_per_hour` is the traffic that `blind` expects.
     """
-    if reference == "blind":
-        return blind(rate_per_hour)
-    if reference in BUILT_IN_NAMES:
-        return HONEST if reference == "honest" else BEST_RESPONDER
-    if ":" not in reference:
-        raise InputError(
-            f"unknown strategy {reference!r}: use {', '.join(BUILT_IN_NAMES)}, "
-            "or your own as FILE.py:NAME or MODULE:NAME"
-        )
-    strategy = load_object(reference)
-    if not isinstance(strategy, Strategy):
-        raise InputError(
-            f"{reference!r} is a {type(strategy).__name__}, not a vehicle_agents.Strategy"
-        )
-    if strategy.name in BUILT_IN_NAMES:
-        raise InputError(f"{reference!r} needs a name of its own: {strategy.name!r} is built in")
-    return strategy
+    built_in = (HONEST, BEST_RESPONDER, blind(rate_per_hour))
+    return load_named(reference, Strategy, {strategy.name: strategy for strategy in built_in})
 
 
 __all__ = ["BEST_RESPONDER", "HONEST", "Claim", "Strategy", "View", "blind", "load_strategy"]

@@ -119,6 +119,23 @@ function line(pen, points, colour, width = 1, dash = []) {
   pen.setLineDash([]);
 }
 
+// Grid lines from the top down to `bottom`, each with its label below. `x` places a time.
+function timeAxis(pen, ticks, x, width, bottom, colours) {
+  setFont(pen, 12);
+  for (const [at, label] of ticks) {
+    line(
+      pen,
+      [
+        [x(at), 0],
+        [x(at), bottom + 4],
+      ],
+      colours.line,
+    );
+    const half = pen.measureText(label).width / 2;
+    write(pen, label, clamp(x(at), half, width - half), bottom + 14, colours.muted, "center");
+  }
+}
+
 // Traces a dot, or a diamond for a vehicle that is marked out.
 function traceMark(pen, x, y, size, marked) {
   pen.beginPath();

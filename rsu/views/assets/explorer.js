@@ -149,19 +149,8 @@ class Explorer {
     const y = (ms) => 8 + ((high - ms) / (high - low)) * (bottom - 16);
     pen.fillStyle = colours.band;
     pen.fillRect(OVERVIEW_LEFT, 0, width, bottom);
-    setFont(pen, 12);
-    for (const [at, label] of timeTicks(this.first, this.last, (width - OVERVIEW_LEFT) / 90)) {
-      line(
-        pen,
-        [
-          [x(at), 0],
-          [x(at), bottom + 4],
-        ],
-        colours.line,
-      );
-      const half = pen.measureText(label).width / 2;
-      write(pen, label, Math.min(x(at), width - half), bottom + 14, colours.muted, "center");
-    }
+    const ticks = timeTicks(this.first, this.last, (width - OVERVIEW_LEFT) / 90);
+    timeAxis(pen, ticks, x, width, bottom, colours);
     line(
       pen,
       [

@@ -40,20 +40,8 @@ function drawTimeline(canvas, view) {
     }
   });
 
-  setFont(pen, 12);
   const bottom = height - AXIS_HEIGHT;
-  for (const [at, label] of view.ticks((width - left) / 75)) {
-    line(
-      pen,
-      [
-        [x(at), 0],
-        [x(at), bottom + 4],
-      ],
-      colours.line,
-    );
-    const half = pen.measureText(label).width / 2;
-    write(pen, label, clamp(x(at), half, width - half), bottom + 14, colours.muted, "center");
-  }
+  timeAxis(pen, view.ticks((width - left) / 75), x, width, bottom, colours);
 
   pen.beginPath();
   pen.rect(left, 0, width - left, bottom);
