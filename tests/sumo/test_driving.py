@@ -213,6 +213,14 @@ def test_five_minutes_of_a_real_junction(tmp_path, name):
     assert ours.mean_delay_s < 0.6 * min(rivals.run(s, 1).mean_delay_s for s in rivals.signals)
 
 
+def test_a_vehicle_that_never_arrives_fails_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("vehicle_agents.sumo.engine.GIVE_UP_MS", 100_000)
+    routes = """<vehicle id="idle" depart="0"><route edges="to-east"/>
+        <stop lane="to-east_0" duration="1e6"/></vehicle>"""
+    summary = drive(crossroads(tmp_path, routes=routes), tmp_path)
+    assert summary.faults == ["vehicles did not arrive: 1"]
+
+
 def test_a_scenario_with_no_vehicles_has_no_delay(tmp_path):
     crossroads(tmp_path)
     summary = drive(config(tmp_path, "four-arm.net.xml"), tmp_path)

@@ -16,6 +16,7 @@ from vehicle_agents.sumo.crossing import Crossing, Promise
 from vehicle_agents.sumo.engine import STEP_S
 from vehicle_agents.sumo.junctions import topic_name
 from vehicle_agents.sumo.lookout import CRAWL_MPS, Lookout
+from vehicle_agents.sumo.motion import stopping_m
 from vehicle_agents.sumo.station import Station
 from vehicle_agents.vehicle import Vehicle
 
@@ -29,6 +30,8 @@ _QUEUE_WAIT_S, _QUEUE_SHARE = 4.0, 0.9
 _SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
 # Room counts from this long before the start, on top of the time to stop.
 _WATCH_S = 2.0
+# One that is held up this long between its gate and the line gives up its slot after all.
+_HELD_UP_S = 1.0
 _PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
 
 
@@ -77,8 +80,14 @@ class Applicant:
     def review(self, now_s: float, leader: "Applicant | None", tolerance_s: float) -> None:
         """Give up a report or a slot that cannot be kept, while the vehicle can still stop."""
         crossing = self.crossing
-        if not self._asking or (crossing.start_s is not None and not crossing.can_stop):
+        if not self._asking:
             return
+        if crossing.start_s is not None and not crossing.can_stop:
+            car = crossing.car
+            short_of_line = crossing.past_line_m + stopping_m(car.speed, car.decel) < -0.2
+            if not short_of_line or crossing.lateness_s(now_s, car.factor) < _HELD_UP_S:
+                return
+            crossing.move_gate()
         if leader is not None and not self._is_behind(leader):
             self._withdraw("lane_order")
         elif (start_s := crossing.start_s) is not None:

@@ -50,9 +50,8 @@ class Crossing:
     def __post_init__(self) -> None:
         self.line_m = self.course.line_m
         self._decel = _BRAKE_SHARE * self.car.decel
-        # One that comes into its lane past the gate, or too near it, has a gate of its own.
-        rest_m = self.car.odometer_m + stopping_m(self.car.speed, self.car.decel) + 0.2
-        self.gate_m = min(self.line_m, max(self.line_m + self.passage.gate_m, rest_m))
+        self.gate_m = self.line_m + self.passage.gate_m
+        self.move_gate()
         self.exit_m = self.line_m + self.passage.way.length_m
         # Where the front is when the tail is out of everybody's way.
         self.clear_m = self.line_m + self.passage.clear_m + self.car.length_m
@@ -89,6 +88,11 @@ class Crossing:
         """Its cruising speed across the junction."""
         limit_mps = min(self.passage.way.limit_mps, self.course.before[-1].limit_mps)
         return self.car.top_speed(limit_mps, self.car.cruise_factor)
+
+    def move_gate(self) -> None:
+        """For a vehicle that is past the gate or too near it: wait nearer the line instead."""
+        rest_m = self.car.odometer_m + stopping_m(self.car.speed, self.car.decel) + 0.2
+        self.gate_m = min(self.line_m, max(self.gate_m, rest_m))
 
     def choose_hold(self, not_before_m: float, unanswered_s: float) -> None:
         """Pick where to wait: a run-up short of the gate, or as near that as it can still stop."""

@@ -17,6 +17,8 @@ from vehicle_agents.sumo.tools import errors_in, program
 
 STEP_MS = 100
 STEP_S = STEP_MS / 1000
+# Some vehicles never arrive, such as idle taxis. A run ends after this long with no arrival.
+GIVE_UP_MS = 86_400_000
 
 # These hold over the scenario's own, so that the judge is awake and every vehicle is counted.
 _FIXED = {
@@ -69,6 +71,7 @@ class Engine:
             ends_s.append(self.begin_s + scenario.duration_s)
         self.end_s: float | None = min((end for end in ends_s if end >= 0), default=None)
         self.arrived = 0
+        self._last_arrival_ms = self.now_ms
         self._demand_open = True
         for name in api.vehicletype.getIDList():
             api.vehicletype.setImperfection(name, 0)
@@ -77,6 +80,8 @@ class Engine:
 
     @property
     def finished(self) -> bool:
+        if self.now_ms - self._last_arrival_ms > GIVE_UP_MS:
+            return True
         if not self._demand_open:
             return not self.api.vehicle.getLoadedIDList()
         return bool(self.api.simulation.getMinExpectedNumber() == 0)
@@ -113,7 +118,8 @@ class Engine:
             self._close_demand()
         self.api.simulationStep()
         self.now_ms += STEP_MS
-        self.arrived += self.api.simulation.getArrivedNumber()
+        if count := self.api.simulation.getArrivedNumber():
+            self.arrived, self._last_arrival_ms = self.arrived + count, self.now_ms
 
     def _close_demand(self) -> None:
         """Vehicles that were due by now still run, however long they have to wait."""

@@ -92,7 +92,7 @@ class Ledger:
         self._names: dict[str, str] = {}
         self._owners: dict[str, str] = {}
         self._seqs: dict[str, int] = {}
-        self._starts_ms: dict[str, int] = {}
+        self._slots_ms: dict[str, tuple[int, int]] = {}
 
     def register(self, owner: str, name: str) -> None:
         self._names[owner], self._owners[name] = name, owner
@@ -101,7 +101,7 @@ class Ledger:
         if self._names.get(owner := self._owners.pop(name)) == name:
             del self._names[owner]
         self._seqs.pop(name, None)
-        self._starts_ms.pop(name, None)
+        self._slots_ms.pop(name, None)
 
     def see(self, message: Message) -> None:
         topic = parse_topic(message.topic)
@@ -113,12 +113,12 @@ class Ledger:
         name, seq = topic.vehicle, fields.get("seq")
         if topic.kind == "report" and seq != self._seqs.get(name):
             self._seqs[name] = fields["seq"]
-            self._starts_ms.pop(name, None)
+            self._slots_ms.pop(name, None)
         elif fields.get("status") == "granted" and seq == self._seqs.get(name):
-            self._starts_ms[name] = fields["start"]
+            self._slots_ms[name] = fields["start"], fields["end"]
 
-    def start_ms(self, owner: str) -> int | None:
-        return self._starts_ms.get(self._names.get(owner, ""))
+    def slot_ms(self, owner: str) -> tuple[int, int] | None:
+        return self._slots_ms.get(self._names.get(owner, ""))
 
 
 class Referee:
@@ -177,7 +177,8 @@ class Referee:
                 self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
 
     def _enter(self, name: str, crossed_ms: float) -> None:
-        if (start_ms := self._ledger.start_ms(name)) is None:
+        slot_ms = self._ledger.slot_ms(name)
+        if slot_ms is None or crossed_ms > slot_ms[1]:
             self.ungranted.append(name)
         else:
-            self.slot_errors_ms.append(crossed_ms - start_ms)
+            self.slot_errors_ms.append(crossed_ms - slot_ms[0])

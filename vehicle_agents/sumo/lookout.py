@@ -139,7 +139,8 @@ class Lookout:
         nearest_m, car = self._intruder_m(crossing), crossing.car
         for forecast in self._overdue:
             other = forecast.crossing
-            assert other.start_s is not None
+            if other.start_s is None:
+                continue  # It has just given up, short of the line.
             for zone in crossing.passage.shared.get(other.passage.name, ()):
                 enters_m = crossing.line_m + zone.enters_m
                 other_leaves_m = other.line_m + zone.other_leaves_m + other.car.length_m
