@@ -11,7 +11,8 @@ from benchmarks.support.processes import broker_and_folder, running, start_echo,
 
 INTERSECTIONS = 100
 RATE_A_SECOND = 200
-# Over two windows, so that rounds are closing and grants being stored throughout.
+# Over two windows, so that rounds are closing and grants being stored throughout. The unit's start
+# is shown apart: there the first rounds of all intersections close together.
 WARM_UP_S = {"pending": 12, "echo": 1}
 
 
@@ -30,13 +31,14 @@ async def _measure(url: str, names: list[str], seconds: int, status: str) -> lis
         await load.until_unanswered(0)
     if load.statuses[status] != count:
         raise RuntimeError(f"expected {count} times {status}, and got {dict(load.statuses)}")
-    return load.waits_s[RATE_A_SECOND * WARM_UP_S[status] :]
+    return load.waits_s
 
 
 def main() -> None:
     with Figures(__doc__) as figures, broker_and_folder() as (broker, folder):
         seconds, turns = (3, 1) if figures.quick else (15, 2)
         waits_s: dict[str, list[float]] = {"aiomqtt": [], "paho": [], "unit": []}
+        first_waits_s: list[float] = []
         for turn in range(turns):
             names = [f"t{turn}-{number}" for number in range(INTERSECTIONS)]
             for kind, waits in waits_s.items():
@@ -46,13 +48,20 @@ def main() -> None:
                     server = start_echo(kind, broker.port)
                 status = "pending" if kind == "unit" else "echo"
                 with running(server):
-                    waits += asyncio.run(_measure(broker.url, names, seconds, status))
+                    measured = asyncio.run(_measure(broker.url, names, seconds, status))
+                waits += measured[-RATE_A_SECOND * seconds :]
+                if kind == "unit":
+                    first_waits_s += measured[: -RATE_A_SECOND * seconds]
         p99_ms = {}
         for kind, waits in waits_s.items():
             percentiles = statistics.quantiles(waits, n=100)
             p99_ms[kind] = 1000 * percentiles[98]
             label = f"{kind if kind == 'unit' else f'{kind} echo'}: median / 99th percentile"
             figures.show(label, f"{1000 * percentiles[49]:.2f} / {p99_ms[kind]:.2f} ms")
+        first_ms = 1000 * statistics.quantiles(first_waits_s, n=100)[98]
+        figures.show(
+            f"unit: 99th percentile of its first {WARM_UP_S['pending']} s", f"{first_ms:.2f} ms"
+        )
         ratio = p99_ms["unit"] / p99_ms["aiomqtt"]
         label = "99th percentile, unit / aiomqtt echo"
         figures.judge(label, f"{ratio:.2f}", "3 or less", ratio <= 3, timed=True)
