@@ -13,15 +13,19 @@ class Forecast:
     plan that it would get anyway; and if not, or if `work` has not finished, it is not used.
     """
 
-    __slots__ = ("_granted", "_policy", "plan", "requests")
+    __slots__ = ("_granted", "_policy", "plan", "requests", "wanted")
 
     def __init__(self, policy: Policy, requests: Sequence[Request], granted: Table) -> None:
         self.requests = requests
         self.plan: Plan | None = None
+        # Cleared once the round has changed or closed, so that no work is spent on it.
+        self.wanted = True
         self._policy = policy
         self._granted = granted
 
     def work(self) -> None:
+        if not self.wanted:
+            return
         # A policy that fails here fails again when the round closes, and is reported then.
         with contextlib.suppress(Exception):
             self.plan = self._policy.plan(Round(tuple(self.requests), self._granted.draft()))

@@ -74,7 +74,7 @@ class Intersection:
         if old is not None and seq <= old.seq:
             self._context.counts["repeats"] += 1
             return [old.answer(encoding)]
-        self._forecast = None
+        self._take_forecast()
         if old is not None:
             self._end(old, now_ms, crossed=isinstance(report, Report) and report.type == "done")
         try:
@@ -91,7 +91,7 @@ class Intersection:
         context = self._context
         records, floor = self._in_line(), self._floor(now_ms)
         requests = [self._request(record, floor) for record in records]
-        forecast, self._forecast = self._forecast, None
+        forecast = self._take_forecast()
         foreseen = forecast.plan if forecast and forecast.requests == requests else None
         plan = context.plan(requests, self._table, foreseen)
         chosen = [i for i, record in enumerate(records) if self.waiting[record.vehicle] <= now_ms]
@@ -134,6 +134,12 @@ class Intersection:
         self._strays.pop(vehicle, None)
         self._table.forget(now_ms // self._context.settings.tick_ms)
         self._drop(vehicle)
+
+    def _take_forecast(self) -> Forecast | None:
+        forecast, self._forecast = self._forecast, None
+        if forecast is not None:
+            forecast.wanted = False
+        return forecast
 
     def _end(self, old: Record, now_ms: int, *, crossed: bool) -> None:
         self.waiting.pop(old.vehicle, None)
