@@ -34,14 +34,19 @@ async def _measure(url: str, names: list[str], seconds: int, status: str) -> lis
     return load.waits_s
 
 
+def _percentile_ms(waits_s: list[float], percent: int) -> float:
+    return 1000 * statistics.quantiles(waits_s, n=100)[percent - 1]
+
+
 def main() -> None:
     with Figures(__doc__) as figures, broker_and_folder() as (broker, folder):
-        seconds, turns = (3, 1) if figures.quick else (15, 2)
-        waits_s: dict[str, list[float]] = {"aiomqtt": [], "paho": [], "unit": []}
-        first_waits_s: list[float] = []
+        # One stall of the machine can fill a turn's last percent, so each figure is a median.
+        seconds, turns = (3, 1) if figures.quick else (8, 5)
+        turns_s: dict[str, list[list[float]]] = {"aiomqtt": [], "paho": [], "unit": []}
+        starts_ms = []
         for turn in range(turns):
             names = [f"t{turn}-{number}" for number in range(INTERSECTIONS)]
-            for kind, waits in waits_s.items():
+            for kind, waits in turns_s.items():
                 if kind == "unit":
                     server = start_unit(broker.url, folder / str(turn), names)
                 else:
@@ -49,19 +54,21 @@ def main() -> None:
                 status = "pending" if kind == "unit" else "echo"
                 with running(server):
                     measured = asyncio.run(_measure(broker.url, names, seconds, status))
-                waits += measured[-RATE_A_SECOND * seconds :]
+                waits.append(measured[-RATE_A_SECOND * seconds :])
                 if kind == "unit":
-                    first_waits_s += measured[: -RATE_A_SECOND * seconds]
+                    starts_ms.append(_percentile_ms(measured[: -RATE_A_SECOND * seconds], 99))
         p99_ms = {}
-        for kind, waits in waits_s.items():
-            percentiles = statistics.quantiles(waits, n=100)
-            p99_ms[kind] = 1000 * percentiles[98]
-            label = f"{kind if kind == 'unit' else f'{kind} echo'}: median / 99th percentile"
-            figures.show(label, f"{1000 * percentiles[49]:.2f} / {p99_ms[kind]:.2f} ms")
-        first_ms = 1000 * statistics.quantiles(first_waits_s, n=100)[98]
-        figures.show(
-            f"unit: 99th percentile of its first {WARM_UP_S['pending']} s", f"{first_ms:.2f} ms"
-        )
+        for kind, waits in turns_s.items():
+            tails_ms = [_percentile_ms(turn_s, 99) for turn_s in waits]
+            p50_ms = statistics.median(_percentile_ms(turn_s, 50) for turn_s in waits)
+            p99_ms[kind] = statistics.median(tails_ms)
+            spread = f"{min(tails_ms):.1f} to {max(tails_ms):.1f}"
+            figures.show(
+                f"{kind if kind == 'unit' else f'{kind} echo'}: median / 99th percentile",
+                f"{p50_ms:.2f} / {p99_ms[kind]:.2f} ms ({spread})",
+            )
+        label = f"unit: 99th percentile of its first {WARM_UP_S['pending']} s"
+        figures.show(label, f"{statistics.median(starts_ms):.2f} ms")
         ratio = p99_ms["unit"] / p99_ms["aiomqtt"]
         label = "99th percentile, unit / aiomqtt echo"
         figures.judge(label, f"{ratio:.2f}", "3 or less", ratio <= 3, timed=True)

@@ -1,5 +1,6 @@
 """How the time of `simulate` grows with ten times the vehicles, in light traffic and overload."""
 
+import statistics
 import time
 
 from benchmarks.support.figures import Figures
@@ -22,15 +23,14 @@ def _seconds(settings: Settings, rate_per_hour: float, count: int) -> float:
 
 def main() -> None:
     with Figures(__doc__) as figures:
-        count = 100 if figures.quick else 2000
+        count = 50 if figures.quick else 2000
         for layout, rate in LOADS:
             for policy in POLICIES:
                 settings = Settings(policy=policy, layout=layout, max_vehicles=100_000, seed=1)
-                # The small run is timed on both sides of the large one, to even out the noise.
-                before_s, large_s, after_s = (
-                    _seconds(settings, rate, count * n) for n in (1, 10, 1)
-                )
-                ratio = 2 * large_s / (before_s + after_s)
+                # Ten small runs last as long as the large one, and so meet the same noise.
+                times_s = [_seconds(settings, rate, count * n) for n in (*[1] * 5, 10, *[1] * 5)]
+                large_s = times_s.pop(5)
+                ratio = large_s / statistics.mean(times_s)
                 label = f"{layout.name}, {rate}/h, {policy}: {10 * count / large_s:,.0f} a second"
                 figures.judge(label, f"{ratio:.1f}", "12 or less", ratio <= 12, timed=True)
 
