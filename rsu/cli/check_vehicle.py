@@ -79,6 +79,8 @@ def command(
     judge = Judge(
         settings, intersection, restarts=bool(client), patience_ms=patience_ms, wait_ms=wait_ms
     )
+    # A script's background job starts with SIGINT ignored, and SIGTERM must still stop it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         if endpoint is None:

@@ -127,8 +127,10 @@ def test_a_command_that_cannot_start_is_named():
     assert "cannot start 'no such'" in rsu("check-vehicle", "--", "no such", status=2).stderr
 
 
-def test_a_stopped_check_leaves_no_process_and_does_not_pass():
-    command = [*RSU, "check-vehicle", "--", "sh", "-c", "sleep 100 & echo up; wait"]
+@pytest.mark.parametrize("shell", ["", "trap '' INT;"], ids=["foreground", "background"])
+def test_a_stopped_check_leaves_no_process_and_does_not_pass(shell):
+    command = ["sh", "-c", f'{shell} exec "$@"', "sh"]
+    command += [*RSU, "check-vehicle", "--", "sh", "-c", "sleep 100 & echo up; wait"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as c:
         assert "up\n" in c.stderr
         family = psutil.Process(c.pid).children(recursive=True)
