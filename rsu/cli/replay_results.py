@@ -11,7 +11,7 @@ from rsu.results import Results, Score
 NO_REACTION = (
     "Recorded vehicles do not react: in a what-if they send the same reports, whatever it answers."
 )
-_ONLY_REPORTED = "The log holds no true times, so deviations are from the times last reported."
+_ONLY_REPORTED = "Where the log holds no true times, deviations are from the times last reported."
 
 
 def moment(time_ms: int) -> str:
