@@ -10,6 +10,7 @@ import msgspec
 
 from rsu.cli.output import print_json, print_table, say
 from rsu.errors import InputError
+from rsu.files.drafts import replacing
 from rsu.results import Results, Score
 from rsu.settings import Settings
 from rsu.text import spreadsheet_text
@@ -43,23 +44,15 @@ def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
         return
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    in_place = path.exists() and not path.is_file()
-    draft = path if in_place else path.with_name(f"{path.name}.part")
-    try:
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            rows = csv.writer(file, lineterminator="\n")
-            rows.writerow(_COLUMNS.split(","))
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        rows = csv.writer(file, lineterminator="\n")
+        rows.writerow(_COLUMNS.split(","))
 
-            def write(outcome: Outcome) -> None:
-                if outcome.start_ms is not None:
-                    rows.writerow(_row(outcome))
+        def write(outcome: Outcome) -> None:
+            if outcome.start_ms is not None:
+                rows.writerow(_row(outcome))
 
-            yield write
-        if not in_place:
-            draft.replace(path)
-    finally:
-        if not in_place:
-            draft.unlink(missing_ok=True)
+        yield write
 
 
 def _row(outcome: Outcome) -> list[object]:

@@ -10,6 +10,7 @@ import msgspec
 import tomli_w
 
 from rsu.errors import InputError
+from rsu.files.drafts import replacing
 from rsu.files.toml import Document
 from rsu.files.toml_source import Where
 from rsu.files.wording import choices, composed, same_name, shown
@@ -40,16 +41,8 @@ def save_layout(layout: Layout, path: Path) -> None:
     data = _PAIR.sub(r"[\1, \2]", text).encode()
     if len(data) > MAX_LAYOUT_BYTES:
         raise InputError(f"the layout is larger than the limit of {MAX_LAYOUT_BYTES:,} bytes")
-    if path.exists() and not path.is_file():
-        path.write_bytes(data)
-        return
-    path = path.resolve()
-    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
-    try:
+    with replacing(path) as draft:
         draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def built_in_name(reference: str, folder: Path) -> str | None:

@@ -1,7 +1,6 @@
 """A log's messages for other tools and for people: MCAP, JSON lines, or a line of text."""
 
 import base64
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
@@ -9,6 +8,7 @@ from typing import IO, Any
 import msgspec
 
 from rsu.errors import InputError
+from rsu.files.drafts import replacing
 from rsu.layout import Layout
 from rsu.logs.log import Log
 from rsu.protocol import (
@@ -79,18 +79,11 @@ def export(log: Log, messages: Timed, path: Path, *, overwrite: bool = False) ->
         raise InputError(f"{path} exists: choose another name, or add --overwrite")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
-    try:
-        with draft.open("wb") as file:
-            if suffix == ".mcap":
-                settings = log.settings if log.exact else None
-                count = _write_mcap(messages, file, settings, max(0, -(log.start_ms or 0)))
-            else:
-                count = _write_json_lines(messages, file)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    return count
+    with replacing(path) as draft, draft.open("wb") as file:
+        if suffix == ".mcap":
+            settings = log.settings if log.exact else None
+            return _write_mcap(messages, file, settings, max(0, -(log.start_ms or 0)))
+        return _write_json_lines(messages, file)
 
 
 def _write_json_lines(messages: Timed, file: IO[bytes]) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from rsu.errors import InputError
+from rsu.files.drafts import replacing
 from rsu.layout import Layout
 from rsu.logs.log import Log, open_log
 from rsu.results import Results
@@ -54,7 +55,8 @@ def write_report(
     values = sections(found, recorded, policies)
     values |= {"name": log.name, "version": metadata.version("rsu"), "why_not_compared": why_not}
     page = render("report", ["base", "timeline", "explorer"], values)
-    _write(out, page.html)
+    with replacing(out) as draft:
+        draft.write_text(page.html, encoding="utf-8")
     return Reported(recorded, policies, found.replay.notes)
 
 
@@ -76,16 +78,3 @@ def _check_out(out: Path) -> None:
         except InputError:
             return
         raise InputError(f"{out} is a log, and a log is not overwritten: choose another name")
-
-
-def _write(out: Path, html: str) -> None:
-    """An older report stays until the new one is whole."""
-    if out.exists() and not out.is_file():
-        out.write_text(html, encoding="utf-8")
-        return
-    draft = out.with_name(f"{out.name}.part")
-    try:
-        draft.write_text(html, encoding="utf-8")
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from statistics import fmean, stdev
 from msgspec import Struct
 from msgspec.structs import astuple
 
+from rsu.files.drafts import replacing
 from rsu.plots.estimates import Estimate
 from rsu.text import spreadsheet_text
 from vehicle_agents.study.runs import Run
@@ -43,10 +44,8 @@ def summarise(runs: Iterable[Run]) -> list[Estimate]:
 
 
 def write_csv(path: Path, kind: type[Struct], rows: Sequence[Struct]) -> None:
-    draft = path.with_name(f"{path.name}.part")
-    with draft.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(kind.__struct_fields__)
         for row in rows:
             writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in astuple(row))
-    draft.replace(path)
