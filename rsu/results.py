@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from rsu.trips import Outcome
+from rsu.trips import UNKNOWN_STRATEGY, Outcome
 
 
 class Score(Struct, frozen=True):
@@ -77,7 +77,7 @@ class Tally:
     def add(self, outcome: Outcome) -> None:
         self._all.add(outcome)
         self._by_strategy[outcome.strategy].add(outcome)
-        if outcome.strategy not in ("honest", "unknown"):
+        if outcome.strategy not in ("honest", UNKNOWN_STRATEGY):
             self._strategic.add(outcome)
         if outcome.start_ms is None:
             self._rejections[outcome.reason or "unanswered"] += 1

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+# The strategy of a vehicle that is known only from its reports.
+UNKNOWN_STRATEGY = "unknown"
+
 
 class Trip(NamedTuple):
     """One vehicle's true times. With no `strategy`, its fleet picks one."""

@@ -16,7 +16,7 @@ from rsu.files.wording import choices, composed, fault, same_name, shown
 from rsu.layout import MIN_SPEED_MPS, Layout
 from rsu.protocol import MAX_NAME_BYTES, check_name
 from rsu.text import spreadsheet_text
-from rsu.trips import Trip
+from rsu.trips import UNKNOWN_STRATEGY, Trip
 from vehicle_agents.strategies import BUILT_IN_NAMES
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
@@ -120,7 +120,7 @@ def _strategy(name: str, strategies: Collection[str] | None) -> str:
     names = list(dict.fromkeys([*BUILT_IN_NAMES, "strategic", *(strategies or ())]))
     if known := same_name(_readable(name, "strategy"), names):
         return known
-    if name == "unknown":  # What a replay's slots file says of a vehicle in a capture.
+    if name == UNKNOWN_STRATEGY:  # What a replay's slots file says of a vehicle in a capture.
         return ""
     if _CODE.search(name):
         cause = f"`strategy` {shown(name)} refers to code, which a demand file cannot load"

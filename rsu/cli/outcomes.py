@@ -14,7 +14,7 @@ from rsu.files.drafts import replacing
 from rsu.results import Results, Score
 from rsu.settings import Settings
 from rsu.text import spreadsheet_text
-from rsu.trips import Outcome
+from rsu.trips import UNKNOWN_STRATEGY, Outcome
 
 slots_option = click.option(
     "--slots",
@@ -75,7 +75,7 @@ def print_scores(title: str, scores: Mapping[str, Score]) -> None:
 
 
 def print_results(results: Results) -> None:
-    groups = results.by_strategy if set(results.by_strategy) - {"honest", "unknown"} else {}
+    groups = results.by_strategy if set(results.by_strategy) - {"honest", UNKNOWN_STRATEGY} else {}
     print_scores("vehicles", {"all": results, **groups})
     for reason, count in results.rejections.items():
         say(f"No slot, {reason}: {count:,}")

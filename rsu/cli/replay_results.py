@@ -7,6 +7,7 @@ from rsu.cli.output import say
 from rsu.cli.replay_options import is_dated
 from rsu.logs.replay import Replay
 from rsu.results import Results, Score
+from rsu.trips import UNKNOWN_STRATEGY
 
 NO_REACTION = (
     "Recorded vehicles do not react: in a what-if they send the same reports, whatever it answers."
@@ -23,7 +24,7 @@ def moment(time_ms: int) -> str:
 
 def notes_of(replay: Replay, columns: dict[str, Results]) -> list[str]:
     notes, recorded = replay.notes, columns["recorded"]
-    if "unknown" in recorded.by_strategy:
+    if UNKNOWN_STRATEGY in recorded.by_strategy:
         notes.append(_ONLY_REPORTED)
     if len(columns) > 1 and recorded.vehicles:
         notes.append(NO_REACTION)

@@ -9,9 +9,7 @@ from rsu.logs.entries import MAX_TIME_MS
 from rsu.logs.selection import Selection
 from rsu.protocol import Allocation, PayloadError, Report, decode_allocation, decode_report
 from rsu.protocol.times import STALE_MS
-from rsu.trips import Outcome, Trip
-
-UNKNOWN_STRATEGY = "unknown"
+from rsu.trips import UNKNOWN_STRATEGY, Outcome, Trip
 
 # A trip is closed after this much quiet: longer than a unit remembers it or a vehicle persists.
 _QUIET_MS = 150_000

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 
 from rsu.layout import MAX_MOVEMENTS, Layout
 from rsu.logs.announced import UNKNOWN_LAYOUT
-from rsu.logs.ledger import UNKNOWN_STRATEGY
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
 from rsu.logs.units import WhatIf
 from rsu.protocol import PayloadError, decode_allocation, parse_topic
 from rsu.results import Results, Tally
-from rsu.trips import Outcome
+from rsu.trips import UNKNOWN_STRATEGY, Outcome
 
 MAX_DRAWN = 100_000
 # The names of groups come from the log, so there is a limit. The rest are counted as `OTHER`.
