@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.support.figures import Figures
 from benchmarks.support.processes import broker_and_folder, start_unit
 from benchmarks.support.witness import INTERSECTIONS, UNIT_FLAGS, Verdict, Witnesses
-from rsu.service.brokers import Broker
+from rsu.brokers.local import Broker
 
 
 def run(

@@ -12,7 +12,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.support.figures import Figures
 from benchmarks.support.processes import broker_and_folder, running, start_unit
-from rsu.service.endpoint import Endpoint
+from rsu.mqtt.endpoint import Endpoint
 from vehicle_agents import Client
 
 PATIENCE_S = 15

@@ -17,8 +17,8 @@ import psutil
 from benchmarks.support.figures import Figures
 from benchmarks.support.load import Load
 from benchmarks.support.processes import broker_and_folder
+from rsu.mqtt.endpoint import Endpoint
 from rsu.service.clock import Machine
-from rsu.service.endpoint import Endpoint
 from rsu.service.server import serve
 from rsu.settings import Settings
 

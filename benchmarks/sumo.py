@@ -17,12 +17,12 @@ from typing import TYPE_CHECKING
 
 from benchmarks.support.figures import Figures
 from rsu.settings import Settings
+from rsu.sumo.scenario import Scenario, four_arm, read_scenario
 from vehicle_agents.mix import Mix
 from vehicle_agents.network import PERFECT, Impairment
-from vehicle_agents.sumo.scenario import Scenario, four_arm, read_scenario
 
 if TYPE_CHECKING:
-    from vehicle_agents.sumo.summary import Journeys
+    from rsu.sumo.summary import Journeys
 
 SCENARIOS = ("cologne1", "ingolstadt1")
 RATES_PER_HOUR = (400, 1200, 2000, 2800, 3600, 4400)
@@ -90,8 +90,9 @@ def _scenario(
 
 
 def _run(where: Path | int, case: str, seed: int, duration_s: int | None) -> "Journeys":
-    from vehicle_agents.sumo.rivals import RIVALS, Rivals
-    from vehicle_agents.sumo.run import Options, prepare, run
+    from rsu.sumo.rivals import RIVALS, Rivals
+    from rsu.sumo.study import prepare
+    from vehicle_agents.sumo.run import Options, run
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -107,8 +108,8 @@ def _measure(
     figures: Figures, pool: ProcessPoolExecutor, where: Path | int, cases: tuple[str, ...]
 ) -> tuple[float, float]:
     """Judge the safety of each case of ours. Gives our mean delay, and the best signal's."""
-    from vehicle_agents.sumo.comparison import pooled
-    from vehicle_agents.sumo.summary import Summary
+    from rsu.sumo.comparison import pooled
+    from rsu.sumo.summary import Summary
 
     seeds, duration_s = ((1,), 150) if figures.quick else ((1, 2, 3), None)
     jobs = {case: [pool.submit(_run, where, case, s, duration_s) for s in seeds] for case in cases}

@@ -14,9 +14,9 @@ import msgpack
 import paho.mqtt.client as mqtt
 import pytest
 
-from rsu.service.accounts import Account
-from rsu.service.brokers import free_port, local_broker
-from rsu.service.secure import Setup
+from rsu.brokers.accounts import Account
+from rsu.brokers.local import free_port, local_broker
+from rsu.brokers.secure import Setup
 from tests.support import RSU, need_tool
 
 PATIENCE_S = 30

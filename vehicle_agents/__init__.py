@@ -1,6 +1,6 @@
 """Vehicles: a client library, strategies, and fleets that run live or in virtual time."""
 
-from rsu.service.endpoint import Endpoint
+from rsu.mqtt.endpoint import Endpoint
 from rsu.trips import Outcome, Trip
 from vehicle_agents.client import Client, Rejected, Slot
 from vehicle_agents.demand import read_demand

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from rsu.errors import InputError, RunError
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import Encoding, Message, allocation_topic, check_name
 from rsu.scheduling import Policy
-from rsu.service.endpoint import Endpoint
 from rsu.trips import Trip
 from vehicle_agents.session import STATUS_WAIT_S, Session, open_channel_topics, open_session
 from vehicle_agents.strategies import HONEST, Strategy

@@ -4,9 +4,9 @@ import asyncio
 import itertools
 from collections.abc import Iterable, Iterator
 
-from rsu.logs.check import SafetyChecker
 from rsu.protocol import Message, parse_topic
 from rsu.results import Results, Tally
+from rsu.safety import SafetyChecker
 from rsu.trips import Outcome, Trip
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix

@@ -10,6 +10,8 @@ import msgspec
 
 from rsu.errors import InputError, RunError
 from rsu.layout import BUILT_IN_LAYOUTS, SINGLE, Layout
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import MAX_QUEUED, Link
 from rsu.protocol import (
     Message,
     PayloadError,
@@ -20,8 +22,6 @@ from rsu.protocol import (
     status_topic,
 )
 from rsu.scheduling import Policy
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import MAX_QUEUED, Link
 from rsu.settings import Settings
 from vehicle_agents.channel import Channel
 

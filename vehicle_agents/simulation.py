@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from rsu.logs.check import SafetyChecker
 from rsu.results import Results, Tally
+from rsu.safety import SafetyChecker
 from rsu.trips import Outcome, Trip
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel

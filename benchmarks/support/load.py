@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Callable
 
 from msgspec.msgpack import decode, encode
 
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.transport import Transport
 from rsu.protocol import Message
-from rsu.service.endpoint import Endpoint
-from rsu.service.transport import Transport
 
 _PATIENCE_S = 60
 

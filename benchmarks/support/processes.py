@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from rsu.service.brokers import Broker, local_broker
+from rsu.brokers.local import Broker, local_broker
 
 _START_S = 60
 

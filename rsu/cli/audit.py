@@ -13,9 +13,15 @@ from rsu.cli.output import json_option, print_json, progress, say
 from rsu.cli.policy_list import Contender, contenders, many_policies
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
-from rsu.game.audit.pairs import PairAudit, TableAudit, audit_pairs, audit_table, conflicting_pairs
-from rsu.game.audit.rounds import RoundAudit, audit_rounds
-from vehicle_agents.study.streams import StreamAudit, audit_stream
+from rsu.studies.audit.pairs import (
+    PairAudit,
+    TableAudit,
+    audit_pairs,
+    audit_table,
+    conflicting_pairs,
+)
+from rsu.studies.audit.rounds import RoundAudit, audit_rounds
+from rsu.studies.audit.streams import StreamAudit, audit_stream
 
 _PARTS = ("pairs", "rounds", "streams")
 _EVERY_PAIR_UP_TO_TICKS = 20

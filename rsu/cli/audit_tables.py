@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from rsu.cli.lies import ending, lie_sentence, seconds, span
 from rsu.cli.output import print_table, say
-from rsu.game.audit.pairs import PairAudit, TableAudit
-from rsu.game.audit.rounds import SAMPLED_LIES, RoundAudit
-from vehicle_agents.study.streams import StreamAudit
+from rsu.studies.audit.pairs import PairAudit, TableAudit
+from rsu.studies.audit.rounds import SAMPLED_LIES, RoundAudit
+from rsu.studies.audit.streams import StreamAudit
 
 
 def print_pairs(

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import click
 from click.core import ParameterSource
 
+from rsu.brokers.accounts import ROLES, Account, Role
+from rsu.brokers.local import KINDS, LOOPBACK, Broker, local_broker
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.errors import InputError, RunError
-from rsu.service.accounts import ROLES, Account, Role
-from rsu.service.brokers import KINDS, LOOPBACK, Broker, local_broker
 
 if TYPE_CHECKING:
-    from rsu.service.secure import Setup
+    from rsu.brokers.secure import Setup
 
 _LOOK_EVERY_S = 0.2
 _RELOAD = "`rsu broker run` takes this up by itself; any other Mosquitto needs a SIGHUP."
@@ -69,7 +69,7 @@ def init(
     folder: Path, port: int, bind: str, hosts: tuple[str, ...], client_certs: bool, as_json: bool
 ) -> None:
     """Write a Mosquitto set-up with TLS, passwords and ACLs."""
-    from rsu.service.secure import Setup
+    from rsu.brokers.secure import Setup
 
     setup = Setup.create(folder, port=port, bind=bind, hosts=hosts, client_certs=client_certs)
     if setup.setting("user") == "root":
@@ -160,7 +160,7 @@ def accounts(folder: Path, as_json: bool) -> None:
 
 
 def _open(folder: Path) -> "Setup":
-    from rsu.service.secure import Setup
+    from rsu.brokers.secure import Setup
 
     return Setup(folder)
 

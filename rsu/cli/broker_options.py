@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from rsu.errors import InputError
-from rsu.service.endpoint import PASSWORD_VARIABLE, Endpoint
+from rsu.mqtt.endpoint import PASSWORD_VARIABLE, Endpoint
 
 _Command = Callable[..., None]
 

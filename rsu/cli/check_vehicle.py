@@ -10,15 +10,15 @@ from collections import Counter
 
 import click
 
+from rsu.brokers.local import local_broker
 from rsu.cli.broker_options import broker_options
 from rsu.cli.output import json_option, note, print_json, say
 from rsu.conformance import Judge, Verdict
 from rsu.conformance.driver import Program, refuse_if_served, run_check
 from rsu.errors import InputError
 from rsu.files import load_layout
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import check_name
-from rsu.service.brokers import local_broker
-from rsu.service.endpoint import Endpoint
 from rsu.settings import Settings
 
 _MILLISECONDS = click.IntRange(500, 3_600_000)

@@ -13,6 +13,7 @@ from pathlib import Path
 import click
 from msgspec.structs import asdict, replace
 
+from rsu.brokers.local import local_broker
 from rsu.cli.outcomes import print_results, print_scores
 from rsu.cli.output import json_option, note, print_json, say
 from rsu.cli.signals import stop_on_signal
@@ -20,10 +21,9 @@ from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
 from rsu.layout import FOUR_WAY
 from rsu.logs.recorder import Recorder
+from rsu.mqtt.endpoint import Endpoint
 from rsu.results import Results
 from rsu.scheduling import POLICIES, Policy
-from rsu.service.brokers import local_broker
-from rsu.service.endpoint import Endpoint
 from rsu.service.server import serve
 from rsu.settings import Settings
 from rsu.trips import Outcome, Trip

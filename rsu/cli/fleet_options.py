@@ -55,7 +55,7 @@ class StrategyFlags:
 
 
 @dataclass(frozen=True)
-class Traffic:
+class ChosenTraffic:
     trips: Iterable[Trip]
     count: int
     mix: Mix
@@ -82,7 +82,7 @@ class FleetFlags:
         *,
         count: int,
         layout_known: bool = True,
-    ) -> Traffic:
+    ) -> ChosenTraffic:
         """`count` is how many vehicles to make up if no flag says."""
         if self.ahead_ms > settings.horizon_ms:
             raise InputError(
@@ -94,7 +94,7 @@ class FleetFlags:
             count = self.count or count
             if self.duration is not None:
                 count = self._within_duration(Poisson(settings, rate, self.count))
-            return Traffic(Poisson(settings, rate, count), count, strategies.mix(rate))
+            return ChosenTraffic(Poisson(settings, rate, count), count, strategies.mix(rate))
         if self.demand.is_file() and (size := self.demand.stat().st_size) > _QUICK_READ_BYTES:
             note(f"Reading {self.demand} ({size / 1e6:,.0f} MB)...")
         trips = read_demand(
@@ -106,7 +106,7 @@ class FleetFlags:
         span_ms = trips[-1].desired_ms - trips[0].desired_ms
         names = {trip.strategy for trip in trips} - {None}
         mix = strategies.mix(len(trips) * 3_600_000 / max(span_ms, 10_000), named=bool(names))
-        return Traffic(trips, len(trips), mix)
+        return ChosenTraffic(trips, len(trips), mix)
 
     def _within_duration(self, trips: Iterable[Trip]) -> int:
         count, end_ms = 0, None

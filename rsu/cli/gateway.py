@@ -19,7 +19,7 @@ from rsu.files import save_layout
 from rsu.gateway.lanes import LaneMap, load_lanes, save_lanes
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
-from rsu.service.endpoint import Endpoint
+from rsu.mqtt.endpoint import Endpoint
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _JUNCTION_ID = click.IntRange(0, 65_535)

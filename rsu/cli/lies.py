@@ -1,6 +1,6 @@
 """How `pair` and `audit` put times and lies into words."""
 
-from rsu.game.audit.lies import Lie
+from rsu.studies.audit.lies import Lie
 
 
 def seconds(value: float) -> str:

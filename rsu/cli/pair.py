@@ -9,12 +9,12 @@ import click
 from rsu.cli.lies import lie_sentence, seconds, span
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.errors import InputError
-from rsu.game.audit.explain import Explanation, Seconds, Slotting, Verdict, explain
 from rsu.game.rules import Times
 from rsu.plugins import load_policy
 from rsu.protocol.times import on_grid
 from rsu.scheduling import POLICIES
 from rsu.settings import Settings
+from rsu.studies.audit.explain import Explanation, Play, Seconds, Slotting, explain
 
 _MAX_SECONDS = 10**10
 _MAX_CROSSING_TICKS = 10_000
@@ -68,13 +68,13 @@ def command(
     if len({policy.name for policy in policies}) < len(policies):
         raise InputError("two of the policies have the same name")
     if plot is not None:
-        from rsu.plots.files import check_path
+        from rsu.views.plots.files import check_path
 
         check_path(plot)
     with progress("Policies", len(policies)) as update:
         pair = explain(a, b, settings, policies, update)
     if plot is not None:
-        from rsu.plots.pair import plot_pair
+        from rsu.views.plots.pair import plot_pair
 
         plot_pair(pair, plot)
         note(f"Wrote {plot}")
@@ -151,7 +151,7 @@ def _print(pair: Explanation) -> None:
             say(f"  {name}: {line}")
 
 
-def _policy_row(name: str, verdict: Verdict) -> list[object]:
+def _policy_row(name: str, verdict: Play) -> list[object]:
     one, other = verdict.honest
     paid = f"{one.payment:.2f}, {other.payment:.2f}" if one.payment or other.payment else ""
     return [name, _slots(verdict.slots_s), verdict.cost_s2, one.cost_s2, other.cost_s2, paid]

@@ -10,10 +10,10 @@ from rsu.cli.broker_options import broker_options
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
+from rsu.logs.capture import capture
 from rsu.logs.recorder import LogWriter
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import check_name
-from rsu.service.capture import capture
-from rsu.service.endpoint import Endpoint
 
 _PATH = click.Path(dir_okay=False, path_type=Path)
 

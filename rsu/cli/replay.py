@@ -22,11 +22,11 @@ from rsu.logs.log import Log, open_log
 from rsu.logs.replay import Replay
 from rsu.logs.selection import Selection
 from rsu.logs.units import WhatIf
+from rsu.mqtt.endpoint import Endpoint
 from rsu.plugins import load_policy
 from rsu.protocol import Message
 from rsu.results import Tally
 from rsu.scheduling import POLICIES, Policy
-from rsu.service.endpoint import Endpoint
 
 
 @click.command()
@@ -205,7 +205,7 @@ def _selected(
 def _publish(
     log: Log, selection: Selection, endpoint: Endpoint, speed: float, as_json: bool
 ) -> None:
-    from rsu.service.republish import republish
+    from rsu.logs.republish import republish
 
     # A first pass finds any damage before a report goes out.
     with progress("Bytes read", log.size_bytes) as update:

@@ -12,8 +12,8 @@ from rsu.cli.broker_options import broker_options
 from rsu.cli.signals import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import check_name
-from rsu.service.endpoint import Endpoint
 from rsu.service.events import LOGGER, EventFormatter, log
 from rsu.service.inbox import MAX_RATE
 from rsu.service.server import serve

@@ -11,12 +11,12 @@ from rsu.cli.fleet_options import impairment_options, strategy_options
 from rsu.cli.outcomes import slots_option
 from rsu.cli.output import json_option
 from rsu.cli.unit_options import unit_options
-from vehicle_agents.sumo.scenario import (
+from rsu.sumo.scenario import (
     DEFAULT_DURATION_S,
     DEFAULT_MARGIN_MS,
     DEFAULT_RATE_PER_HOUR,
 )
-from vehicle_agents.sumo.tools import need_sumo
+from rsu.sumo.tools import need_sumo
 
 # With --save-layout and none but these, there is nothing to run.
 _ABOUT_THE_LAYOUT = {

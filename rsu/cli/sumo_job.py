@@ -18,18 +18,20 @@ from rsu.cli.sumo_output import print_outcome
 from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
 from rsu.files import save_layout
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import check_name
 from rsu.scheduling import Policy
-from rsu.service.endpoint import Endpoint
 from rsu.settings import Settings
+from rsu.sumo import scenario as scenarios
+from rsu.sumo.comparison import compare, pooled
+from rsu.sumo.rivals import RIVALS, Rivals
+from rsu.sumo.study import Study, log_path, prepare
+from rsu.sumo.summary import Journeys, Summary
 from rsu.trips import Outcome
+from rsu.views.plots.delays import plot_delays
 from vehicle_agents.network import PERFECT, Impairment
-from vehicle_agents.sumo import scenario as scenarios
-from vehicle_agents.sumo.comparison import compare, plot_delays, pooled
 from vehicle_agents.sumo.live import run_live
-from vehicle_agents.sumo.rivals import RIVALS, Rivals
-from vehicle_agents.sumo.run import Options, Study, log_path, prepare, run
-from vehicle_agents.sumo.summary import Journeys, Summary
+from vehicle_agents.sumo.run import Options, run
 
 _OUR_FILES = ("tripinfo.xml", "collisions.xml", "log.jsonl", "log-*.jsonl", "summary.json")
 
@@ -118,7 +120,7 @@ class Job:
             **{"save-layout": self.save_layout},
         )
         if self.plot is not None and self.plot.parent != self.out:
-            from rsu.plots.files import check_path
+            from rsu.views.plots.files import check_path
 
             check_path(self.plot)
         if self.out is not None and not self.overwrite and (old := self._old_files(self.out)):

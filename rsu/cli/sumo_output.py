@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from rsu.cli.output import print_table, say
-from vehicle_agents.sumo.comparison import Comparison
-from vehicle_agents.sumo.summary import Journeys, Summary
+from rsu.sumo.comparison import Comparison
+from rsu.sumo.summary import Journeys, Summary
 
 _HEADER = (
     "control",

@@ -13,13 +13,12 @@ from rsu.cli.output import json_option, note, print_json, print_table, progress,
 from rsu.cli.policy_list import contenders, many_policies, split_lists
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
-from rsu.plots.estimates import PLOTS, Estimate
 from rsu.settings import Settings
+from rsu.studies.sweep.journal import Journal
+from rsu.studies.sweep.runs import Cell, Run, Traffic, keys_of
+from rsu.studies.sweep.summary import PLOTS, Estimate, summarise, write_csv
+from rsu.studies.sweep.workers import check_dask, run_here, run_on_dask, usable_cores
 from vehicle_agents.mix import Mix
-from vehicle_agents.study.journal import Journal
-from vehicle_agents.study.runs import Cell, Run, Traffic, keys_of
-from vehicle_agents.study.summary import summarise, write_csv
-from vehicle_agents.study.workers import check_dask, run_here, run_on_dask, usable_cores
 from vehicle_agents.traffic import AHEAD_MS
 
 _RATES = "400,800,1200"
@@ -134,7 +133,7 @@ def command(
     cells = dict(zip(keys_of(grid), grid, strict=True))
     runs, reused = _run(cells, out, jobs or usable_cores(), dask)
 
-    from rsu.plots.sweep import plot_sweep
+    from rsu.views.plots.sweep import plot_sweep
 
     estimates = summarise(runs)
     write_csv(out / "summary.csv", Estimate, estimates)

@@ -15,10 +15,10 @@ from rsu.cli.output import json_option, progress
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
+from rsu.mqtt.endpoint import Endpoint
 from rsu.plugins import load_policy
 from rsu.protocol import check_name
 from rsu.results import Results
-from rsu.service.endpoint import Endpoint
 from rsu.settings import Settings
 from rsu.trips import Outcome
 from vehicle_agents.live import run_fleet

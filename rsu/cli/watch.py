@@ -15,7 +15,7 @@ from rsu.cli.output import note, progress, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
-from rsu.service.endpoint import Endpoint
+from rsu.mqtt.endpoint import Endpoint
 from rsu.views.watch import playing, watching
 
 

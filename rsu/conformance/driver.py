@@ -11,9 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 from rsu.conformance.judge import Judge
 from rsu.errors import InputError, RunError
+from rsu.mqtt.endpoint import PASSWORD_VARIABLE, Endpoint
+from rsu.mqtt.link import Link
 from rsu.protocol import Message, PayloadError, decode_status, report_topic, status_topic
-from rsu.service.endpoint import PASSWORD_VARIABLE, Endpoint
-from rsu.service.link import Link
 
 _POLL_S = 0.05
 _PARTING_S = 2.0

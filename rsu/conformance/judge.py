@@ -10,8 +10,8 @@ import math
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
-from rsu.conformance.ledger import Ledger, Thread
 from rsu.conformance.rules import Scorecard, Verdict
+from rsu.conformance.transcript import Thread, Transcript
 from rsu.protocol import Allocation, Message
 from rsu.settings import Settings
 from rsu.unit import Unit
@@ -54,7 +54,7 @@ class Judge:
         self._restarts, self._patience_ms, self._wait_ms = restarts, patience_ms, wait_ms
         self._unit = Unit(settings, [intersection])
         self._card = Scorecard()
-        self._ledger = Ledger(settings, intersection, self._card)
+        self._transcript = Transcript(settings, intersection, self._card)
         self._script = self._play()
         self._outbox: list[Message] = []
         self._now_ms = self._trip_ended_ms = self._longest_gap_ms = 0
@@ -67,7 +67,7 @@ class Judge:
         return self._card.verdicts(self._why_untested)
 
     def receive(self, message: Message, now_ms: int) -> list[Message]:
-        return self._ledger.receive(message, now_ms) + self.advance(now_ms)
+        return self._transcript.receive(message, now_ms) + self.advance(now_ms)
 
     def advance(self, now_ms: int) -> list[Message]:
         self._now_ms = now_ms
@@ -128,7 +128,7 @@ class Judge:
         was_invalid = self._card.failed("valid")
 
         def asking() -> Thread | None:
-            threads = self._ledger.threads.values()
+            threads = self._transcript.threads.values()
             return next((t for t in threads if t.final is None and t.heard_ms >= since_ms), None)
 
         yield from self._until(
@@ -142,12 +142,12 @@ class Judge:
         return asking()
 
     def _why_no_report(self) -> str:
-        which = "further" if self._ledger.threads else "valid"
+        which = "further" if self._transcript.threads else "valid"
         why = f"no {which} report came on v2i/{self._intersection}/report/<vehicle>"
         if self._exit is not None:
             why += f" before the client ended with status {self._exit[1]}"
-        if self._ledger.elsewhere is not None:
-            why += f"; one came for the intersection {self._ledger.elsewhere!r}"
+        if self._transcript.elsewhere is not None:
+            why += f"; one came for the intersection {self._transcript.elsewhere!r}"
         return why
 
     def _lose_answer(self, thread: Thread) -> _Step[tuple[int, str]]:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
 from rsu.gateway.translator import ADVANCE_EVERY_MS, Translator
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 
 
 async def run_gateway(

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from rsu.errors import InputError
 from rsu.files import read_toml
-from rsu.gateway.messages import Byte, Junction, Refusal, Request, Word
+from rsu.gateway.messages import Byte, JunctionId, Refusal, Request, Word
 from rsu.layout import Name
 
 LANES_VERSION = 1
@@ -55,7 +55,7 @@ class LaneMap(_Part, frozen=True):
         if both := sorted(self.lanes.keys() & self.exits):
             raise InputError(f"lane {both[0]} is among both the `lanes` and the `exits`")
 
-    def serves(self, junction: Junction) -> bool:
+    def serves(self, junction: JunctionId) -> bool:
         """Whether a request is meant for this junction. A region counts if both sides give one."""
         regions = {self.region, junction.region} - {None}
         return self.junction_id in (None, junction.id) and len(regions) < 2

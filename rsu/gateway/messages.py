@@ -44,7 +44,7 @@ class _Part(Struct, frozen=True, omit_defaults=True, rename="camel"):
     pass
 
 
-class Junction(_Part, frozen=True):
+class JunctionId(_Part, frozen=True):
     id: Word
     region: Word | None = None
 
@@ -62,7 +62,7 @@ class AccessPoint(_Part, frozen=True):
 
 
 class Request(_Part, frozen=True):
-    id: Junction
+    id: JunctionId
     number: Byte = msgspec.field(name="requestID")
     request_type: int
     in_bound_lane: AccessPoint

@@ -6,7 +6,7 @@ from rsu.gateway import uper, vanetza
 from rsu.gateway.arrival import FRESH_MS, Wish, wish_of
 from rsu.gateway.messages import CANCELLATION, Answer, Cam, Package, Refusal, Srm, Undecodable
 from rsu.gateway.options import Options
-from rsu.gateway.station import COMMITTED_MS, Station
+from rsu.gateway.proxy import COMMITTED_MS, Proxy
 from rsu.gateway.tally import Counts, Notes, count
 from rsu.gateway.times import cam_time_ms, to_unix_ms
 from rsu.protocol import Message, allocation_topic, parse_topic
@@ -32,15 +32,15 @@ class Translator:
         self.notes = Notes()
         self.subscriptions = [*options.radio_topics, allocation_topic(options.intersection, "+")]
         self._started_ms = now_ms
-        self._stations: dict[str, Station] = {}
-        # By station, the longest unheard first: when its latest CAM was made, and that CAM.
+        self._proxies: dict[str, Proxy] = {}
+        # By proxy, the longest unheard first: when its latest CAM was made, and that CAM.
         self._cams: OrderedDict[int, tuple[int, Cam]] = OrderedDict()
         self._sequence_number = 0
 
     @property
     def remembered(self) -> tuple[int, int]:
         """How many stations, and how many CAMs."""
-        return len(self._stations), len(self._cams)
+        return len(self._proxies), len(self._cams)
 
     def receive(self, message: Message, now_ms: int) -> list[Message]:
         if message.topic in self.options.radio_topics:
@@ -48,21 +48,21 @@ class Translator:
         topic = parse_topic(message.topic)
         if topic is None or topic[:2] != (self.options.intersection, "allocation"):
             return []
-        if message.retain or (station := self._stations.get(topic.vehicle)) is None:
+        if message.retain or (proxy := self._proxies.get(topic.vehicle)) is None:
             return []
-        return self._from_unit(topic.vehicle, station, message.payload, now_ms)
+        return self._from_unit(topic.vehicle, proxy, message.payload, now_ms)
 
     def advance(self, now_ms: int) -> list[Message]:
         """Resend, end the slots that have passed, and forget the stations that have gone."""
         while self._cams and now_ms - next(iter(self._cams.values()))[0] > FRESH_MS:
             self._cams.popitem(last=False)
         messages = []
-        for vehicle, station in list(self._stations.items()):
-            if now_ms >= station.forget_ms:
-                del self._stations[vehicle]
+        for vehicle, proxy in list(self._proxies.items()):
+            if now_ms >= proxy.forget_ms:
+                del self._proxies[vehicle]
                 continue
-            messages += station.advance(now_ms)
-            if station.waited_ms(now_ms) > _PATIENCE_MS:
+            messages += proxy.advance(now_ms)
+            if proxy.waited_ms(now_ms) > _PATIENCE_MS:
                 self.notes.add(
                     "silent",
                     f"no unit answers for {self.options.intersection}: is `rsu serve` running "
@@ -105,89 +105,87 @@ class Translator:
     def _request(self, srm: Srm, package: Package, now_ms: int) -> list[Message]:
         self.counts.requests += 1
         vehicle = srm.body.requestor.id.vehicle
-        station = self._stations.get(vehicle)
+        proxy = self._proxies.get(vehicle)
         sent_ms = None
         if srm.body.time_stamp is not None:
             sent_ms = to_unix_ms(srm.body.time_stamp, srm.body.second, now_ms)
-        if (reason := self._reason_to_ignore(station, package, sent_ms)) is not None:
+        if (reason := self._reason_to_ignore(proxy, package, sent_ms)) is not None:
             count(self.counts.ignored, reason)
             if reason == "other_junction":
                 junction = package.request.id.id
                 sentence = f"{vehicle} ignored: it asks for another junction, {junction}"
                 self.notes.add(reason, sentence, now_ms)
             return []
-        if station is not None:
-            station.sent_ms = sent_ms
+        if proxy is not None:
+            proxy.sent_ms = sent_ms
             if package.request.request_type == CANCELLATION:
                 self.counts.cancelled += 1
-                return station.cancel(now_ms)
+                return proxy.cancel(now_ms)
         try:
-            wish = self._wish(srm, package, station, now_ms)
-            station = station or self._admit(vehicle, wish, sent_ms, now_ms)
-            messages = station.ask(wish, now_ms)
+            wish = self._wish(srm, package, proxy, now_ms)
+            proxy = proxy or self._admit(vehicle, wish, sent_ms, now_ms)
+            messages = proxy.ask(wish, now_ms)
         except Refusal as refusal:
-            if station is not None and (station.wish is None or station.wish.srm is not srm):
-                station.drop_unbooked()
+            if proxy is not None and (proxy.wish is None or proxy.wish.srm is not srm):
+                proxy.drop_unbooked()
             count(self.counts.rejected, refusal.reason)
             self.notes.add(refusal.reason, f"{vehicle} rejected: {refusal}", now_ms)
             return [self._tell(Answer(srm, package, "rejected"), now_ms)]
         # The slot that this request repeats may have ended at this very moment.
-        answer = station.answer() or Answer(srm, package, "rejected")
+        answer = proxy.answer() or Answer(srm, package, "rejected")
         if answer.status == "rejected":
-            rejection = station.rejection
+            rejection = proxy.rejection
             count(self.counts.rejected, "slot_passed" if rejection is None else rejection.reason)
         self.counts.granted += answer.status == "granted"
         self.counts.processing += answer.status == "processing"
         return [*messages, self._tell(answer, now_ms)]
 
     def _reason_to_ignore(
-        self, station: Station | None, package: Package, sent_ms: int | None
+        self, proxy: Proxy | None, package: Package, sent_ms: int | None
     ) -> str | None:
         request = package.request
-        live = None if station is None or station.wish is None else station.wish.package.request
+        live = None if proxy is None or proxy.wish is None else proxy.wish.package.request
         # With no id of its own, the gateway takes the first junction that a station asks for.
         if not self.options.lanes.serves(request.id) or (live and live.id.id != request.id.id):
             return "other_junction"
-        last_ms = None if station is None else station.sent_ms
+        last_ms = None if proxy is None else proxy.sent_ms
         if sent_ms is not None and last_ms is not None and 0 < last_ms - sent_ms <= _OVERTAKEN_MS:
             return "overtaken"
         if request.request_type == CANCELLATION and not (live and live.number == request.number):
             return "nothing_to_cancel"
         return None
 
-    def _wish(self, srm: Srm, package: Package, station: Station | None, now_ms: int) -> Wish:
+    def _wish(self, srm: Srm, package: Package, proxy: Proxy | None, now_ms: int) -> Wish:
         if package.request.request_type not in (1, 2):
             raise Refusal("unknown_type", "`requestType` must be 1 (new), 2 (update) or 3 (cancel)")
-        if station is not None and station.wish is not None and station.wish.srm is srm:
+        if proxy is not None and proxy.wish is not None and proxy.wish.srm is srm:
             raise Refusal("second_request", "a vehicle gets one slot, for its first request")
         number = srm.body.requestor.id.station if srm.station is None else srm.station
         cam = None if number is None else self._cams.get(number)
         return wish_of(srm, package, cam, self.options.lanes, self.options.arrival, now_ms)
 
-    def _admit(self, vehicle: str, wish: Wish, sent_ms: int | None, now_ms: int) -> Station:
+    def _admit(self, vehicle: str, wish: Wish, sent_ms: int | None, now_ms: int) -> Proxy:
         options = self.options
-        if len(self._stations) >= options.max_stations:
+        if len(self._proxies) >= options.max_stations:
             raise Refusal("full", f"the gateway is at its limit of {options.max_stations} stations")
         rounding_ms = 1000 if options.arrival == "relative-s" else 0
-        station = self._stations[vehicle] = Station(
+        proxy = self._proxies[vehicle] = Proxy(
             options.intersection,
             vehicle,
             now_ms,
             late_ms=options.tolerance_ms,
             slack_ms=options.tolerance_ms + rounding_ms,
         )
-        station.sent_ms = sent_ms
+        proxy.sent_ms = sent_ms
         imminent = wish.earliest_ms <= now_ms + COMMITTED_MS + options.tolerance_ms
         if imminent and now_ms < self._started_ms + _INHERITED_MS:
-            station.inquire(now_ms)
-        return station
+            proxy.inquire(now_ms)
+        return proxy
 
-    def _from_unit(
-        self, vehicle: str, station: Station, payload: bytes, now_ms: int
-    ) -> list[Message]:
-        told, before = station.answer(), station.booking.answer
-        messages = station.receive(payload, now_ms)
-        if (allocation := station.booking.answer) is not None and allocation is not before:
+    def _from_unit(self, vehicle: str, proxy: Proxy, payload: bytes, now_ms: int) -> list[Message]:
+        told, before = proxy.answer(), proxy.booking.answer
+        messages = proxy.receive(payload, now_ms)
+        if (allocation := proxy.booking.answer) is not None and allocation is not before:
             self.counts.slots += allocation.status == "granted"
             if allocation.status == "rejected":
                 reason = count(self.counts.unit_rejections, allocation.reason)
@@ -195,7 +193,7 @@ class Translator:
                 if reason == "unknown_movement":
                     sentence += "; the gateway needs a lane file for this layout (--lanes)"
                 self.notes.add(f"unit {reason}", sentence, now_ms)
-        if (answer := station.answer()) is not None and answer != told:
+        if (answer := proxy.answer()) is not None and answer != told:
             messages.append(self._tell(answer, now_ms))
         return messages
 

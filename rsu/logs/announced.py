@@ -7,8 +7,8 @@ import msgspec
 
 from rsu.errors import InputError
 from rsu.layout import BUILT_IN_LAYOUTS, FOUR_WAY, SINGLE, Layout, Movement
-from rsu.logs.check import SafetyChecker
 from rsu.protocol import Message, PayloadError, Status, decode_report, decode_status, parse_topic
+from rsu.safety import SafetyChecker
 from rsu.settings import Settings
 
 # No vehicle's movement is among these, so the checker counts each grant as one it cannot judge.

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from rsu.logs.announced import TrafficChecker
-from rsu.logs.check import SafetyChecker, Violation
 from rsu.logs.entries import Gap, Noted, Seen, Step
 from rsu.logs.formats.lines import OnProgress
 from rsu.logs.ledger import Ledger
@@ -13,6 +12,7 @@ from rsu.logs.log import Log
 from rsu.logs.selection import EVERYTHING, Selection
 from rsu.logs.units import Difference, Repetition, Rerun, WhatIf, checker_from
 from rsu.protocol import Message
+from rsu.safety import SafetyChecker, Violation
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
 from rsu.trips import Outcome

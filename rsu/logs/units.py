@@ -10,11 +10,11 @@ import msgspec
 
 from rsu.errors import InputError
 from rsu.logs.announced import UNKNOWN_LAYOUT
-from rsu.logs.check import SafetyChecker
 from rsu.logs.entries import Step
 from rsu.logs.export import describe
 from rsu.logs.log import Log
 from rsu.protocol import Message, PayloadError, Report, check_name, decode_allocation
+from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.unit import Record, Tap, Unit

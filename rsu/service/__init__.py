@@ -1,1 +1,1 @@
-"""MQTT, the clock, state on disk and brokers: the thin shell around the unit."""
+"""The running unit: the thin shell that gives it a broker, a clock and a disk."""

@@ -4,42 +4,12 @@ Grants are promises about real time. Were the unit's time to step while one is l
 had heard of the step and vehicles that had not would read their slots differently.
 """
 
-import contextlib
-import socket
-import sys
-import time
-from pathlib import Path
-
 from msgspec import Struct
+
+from rsu.machine import Machine
 
 # The system clock counts as stepped once it is this far from the unit's.
 STEP_MS = 100
-
-
-class Machine:
-    """Where time comes from."""
-
-    def system_ms(self) -> float:
-        return time.time() * 1000
-
-    def steady_ms(self) -> float:
-        """Time since the machine started, sleep included. Nobody can set it."""
-        if sys.platform == "linux":
-            return time.clock_gettime(time.CLOCK_BOOTTIME) * 1000
-        if sys.platform == "darwin":
-            return time.clock_gettime(time.CLOCK_MONOTONIC) * 1000
-        return time.monotonic() * 1000
-
-    def boot(self) -> str:
-        """A name for the origin of `steady_ms`, or nothing where the system has none."""
-        name = ""
-        for path in ("/proc/sys/kernel/random/boot_id", "/proc/self/timens_offsets"):
-            with contextlib.suppress(OSError):
-                name += "".join(Path(path).read_text().split())
-        return name
-
-    def host(self) -> str:
-        return socket.gethostname()
 
 
 class Reading(Struct, frozen=True):

@@ -12,17 +12,18 @@ from typing import Any
 
 from rsu.errors import InputError, RunError
 from rsu.logs.recorder import Recorder
+from rsu.machine import Machine
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.transport import NoConnection, Transport
 from rsu.protocol import Message, Status, check_name, encode, report_topic, status_topic
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import Policy
-from rsu.service.claims import Taken, claim_topic
-from rsu.service.clock import STEP_MS, Clock, Machine
-from rsu.service.endpoint import Endpoint
+from rsu.service.clock import STEP_MS, Clock
 from rsu.service.events import log
 from rsu.service.inbox import MAX_RATE
+from rsu.service.lease import Taken, claim_topic
 from rsu.service.station import Station
 from rsu.service.store import Store
-from rsu.service.transport import NoConnection, Transport
 from rsu.settings import Settings
 
 __all__ = ["serve"]
@@ -168,7 +169,7 @@ class _Server:
     async def leave(self) -> None:
         """Send what is owed, say that the unit is gone, and hang up."""
         station, transport = self._station, self._station.transport
-        claims = station.claims
+        lease = station.lease
         station.pause()
         try:
             if station.connections:
@@ -178,13 +179,13 @@ class _Server:
         if transport is None:
             return
         if station.failure.done() and isinstance(station.failure.result(), Taken):
-            claims.concede()
+            lease.concede()
         elif self._online:
             with contextlib.suppress(TimeoutError, NoConnection):
                 async with asyncio.timeout(_PARTING_S):
-                    await transport.until(lambda: claims.confirmed >= claims.covering)
+                    await transport.until(lambda: lease.confirmed >= lease.covering)
                 station.release()
-            claims.restate(station.clear_times_ms(), "stopped")
+            lease.restate(station.clear_times_ms(), "stopped")
             station.announce(online=False)
         await transport.close()
 
@@ -216,7 +217,7 @@ class _Server:
             Message(status_topic(first), will, retain=True),
             self._station.hear,
         )
-        self._station.claims.begin(transport)
+        self._station.lease.begin(transport)
         topics = [claim_topic(name) for name in self._names]
         topics += [status_topic(name) for name in self._names]
         topics += [report_topic(name, "+") for name in self._names]
@@ -230,11 +231,11 @@ class _Server:
 
     async def _claim(self, *, wary: bool) -> None:
         station = self._station
-        await station.claims.listen(wary=wary)
+        await station.lease.listen(wary=wary)
         # Once our claim has replaced another unit's, only the store tells of that unit's grants.
         await station.outbox.settle()
         station.check()
-        await station.claims.bid()
+        await station.lease.bid()
         station.check()
         station.start()
         if not station.connections:
@@ -266,7 +267,7 @@ class _Server:
         station = self._station
         if self._recorder is not None:
             self._recorder.flush()
-        station.claims.remind()
+        station.lease.remind()
         if topics := station.inbox.new_second():
             self._warn("flood", "a vehicle sends faster than the limit", topics=topics[:5])
         if (dropped := station.inbox.dropped.total()) > self._dropped:

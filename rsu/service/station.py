@@ -9,16 +9,16 @@ from collections.abc import Sequence
 
 from msgspec.structs import asdict
 
+from rsu.mqtt.transport import Transport
 from rsu.protocol import Message, decode_allocation
 from rsu.scheduling import Policy
-from rsu.service.claims import Claims
 from rsu.service.clock import STEP_MS, Clock
 from rsu.service.events import LOGGER, log
 from rsu.service.inbox import Inbox
+from rsu.service.lease import Lease
 from rsu.service.outbox import Outbox
 from rsu.service.planner import Planner
 from rsu.service.store import Store
-from rsu.service.transport import Transport
 from rsu.settings import Settings
 from rsu.unit import Record, Unit
 
@@ -57,7 +57,7 @@ class Station:
         self.failure: asyncio.Future[BaseException] = self._loop.create_future()
         self.inbox = Inbox(lambda place, vehicle: self.unit.knows(place, vehicle), max_rate)
         self.outbox = Outbox(store, clock, self._send, self._committed)
-        self.claims = Claims(intersections, identity, clock, self._keep_clear)
+        self.lease = Lease(intersections, identity, clock, self._keep_clear)
         self.transport: Transport | None = None
         self.serving = False
         self.connections = 0
@@ -103,7 +103,7 @@ class Station:
                 if not record.vehicle:
                     self._foreign_ms[record.intersection] = record.clear_ms
                 if record.clear_ms > now_ms:
-                    self.claims.cover(record.intersection, record.clear_ms)
+                    self.lease.cover(record.intersection, record.clear_ms)
 
     def start(self) -> None:
         """Build the unit from all that is known of earlier grants."""
@@ -151,7 +151,7 @@ class Station:
         now_ms = self.clock.now_ms()
         for message in self.unit.announce(now_ms, online=online, layout=layout, only=only):
             if message.topic.endswith("/status"):
-                self.claims.expect_status(message.topic.split("/")[1])
+                self.lease.expect_status(message.topic.split("/")[1])
             self._send(message)
 
     def hear(self, messages: list[Message]) -> None:
@@ -161,9 +161,9 @@ class Station:
                 if levels[2] == "report":
                     self.inbox.put(message)
                 elif levels[2] == "status":
-                    self.claims.hear_status(levels[1], message)
+                    self.lease.hear_status(levels[1], message)
                 elif not self.failure.done():
-                    self.claims.hear_claim(levels[1], message)
+                    self.lease.hear_claim(levels[1], message)
         except Exception as error:
             self.fail(error)
         if self._next_slice is None:
@@ -172,7 +172,7 @@ class Station:
     def release(self) -> None:
         """Send the grants that have nothing more to wait for."""
         if not (self.held or self.failure.done()):
-            self.outbox.release(self.claims.confirmed)
+            self.outbox.release(self.lease.confirmed)
 
     def tidy(self) -> None:
         """What need not be done at once: forget, plan ahead, and store what no grant waits for."""
@@ -197,7 +197,7 @@ class Station:
             self.outbox.wipe()
         self.outbox.commit(even_if_unchanged=True)
         self.hold(SETTLE_MS)
-        self.claims.restate({}, "serving")
+        self.lease.restate({}, "serving")
         sentence = f"took the system's time; answers resume in {SETTLE_MS / 1000:g} s"
         log(logging.WARNING, "clock_set", sentence, step_ms=step_ms)
         if self.serving:
@@ -266,8 +266,8 @@ class Station:
         for record in changes.values():
             if record is not None and record.clear_ms:
                 self._busy_until_ms = max(self._busy_until_ms, record.clear_ms)
-                self.claims.cover(record.intersection, record.clear_ms)
-        self.outbox.put(changes, answers, self.claims.covering)
+                self.lease.cover(record.intersection, record.clear_ms)
+        self.outbox.put(changes, answers, self.lease.covering)
         if LOGGER.isEnabledFor(logging.DEBUG):
             _log_answers(answers)
 

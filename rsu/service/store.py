@@ -20,8 +20,8 @@ from typing import TypeVar
 import msgspec
 
 from rsu.errors import InputError, RunError
+from rsu.mqtt.endpoint import Endpoint
 from rsu.service.clock import Reading
-from rsu.service.endpoint import Endpoint
 from rsu.unit import Record
 
 STORE_VERSION = 1

@@ -10,11 +10,11 @@ from msgspec.structs import replace
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
-from rsu.logs.check import SafetyChecker
 from rsu.protocol import Status
+from rsu.safety import SafetyChecker
 from rsu.text import printable
 from rsu.views.board import Board, Place, Refusal, Round, Visit
-from rsu.views.junction import Junction, junction_of
+from rsu.views.junction import Drawing, junction_of
 
 # Three statuses in a row have failed to come.
 STALE_AFTER_MS = 3500
@@ -73,7 +73,7 @@ class Detail(Summary, frozen=True):
     rounds: list[Round]
     refusals: list[Refusal]
     junction_key: str
-    junction: Junction | None
+    junction: Drawing | None
 
 
 class Frame(Struct, frozen=True):

@@ -34,7 +34,7 @@ class Way(Struct, frozen=True):
     outward: Point
 
 
-class Junction(Struct, frozen=True):
+class Drawing(Struct, frozen=True):
     """`lanes` gives each movement's lane, in the order of a timeline's rows."""
 
     schematic: bool
@@ -43,7 +43,7 @@ class Junction(Struct, frozen=True):
     ways: list[Way]
 
 
-def junction_of(layout: Layout) -> Junction:
+def junction_of(layout: Layout) -> Drawing:
     queues = _queues(layout)
     paths = {name: _distinct(movement.path) for name, movement in layout.movements.items()}
     schematic = any(len(path) < 2 for path in paths.values())
@@ -53,7 +53,7 @@ def junction_of(layout: Layout) -> Junction:
         ways = _fan(next(iter(layout.movements)))
     else:
         ways = _crossroads(layout, queues)
-    return Junction(
+    return Drawing(
         schematic,
         max(math.hypot(*point) for way in ways for point in way.path),
         [(printable(name), lane and printable(lane)) for name, lane in lanes_of(layout)],

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from rsu.logs.check import Violation
 from rsu.logs.replay import Replay
 from rsu.results import Results, Score
+from rsu.safety import Violation
 from rsu.text import printable
 from rsu.trips import Outcome
 from rsu.views import charts
@@ -33,7 +33,7 @@ _UNSENT = {
 }
 
 
-class Verdict(NamedTuple):
+class Safety(NamedTuple):
     tone: str
     title: str
     text: str
@@ -124,7 +124,7 @@ def _facts(replay: Replay) -> list[str]:
     return [*facts, _counted(replay.messages, "message")]
 
 
-def _verdict(replay: Replay) -> Verdict:
+def _verdict(replay: Replay) -> Safety:
     checker = replay.checker
     grants = _counted(checker.grants, "grant")
     if checker.count:
@@ -132,18 +132,18 @@ def _verdict(replay: Replay) -> Verdict:
         kept = checker.violations
         first = f" The first {len(kept)}:" if len(kept) < checker.count else ""
         title = f"Unsafe: {_counted(checker.count, 'violation')} in {grants}"
-        return Verdict("bad", title, f"{', '.join(kinds).capitalize()}.{first}", kept)
+        return Safety("bad", title, f"{', '.join(kinds).capitalize()}.{first}", kept)
     if not checker.grants:
-        return Verdict("warn", "Nothing to judge", "The log holds no grant.", [])
+        return Safety("warn", "Nothing to judge", "The log holds no grant.", [])
     if checker.unjudged:
         title = f"No violation found, but {checker.unjudged:,} of {grants} could not be judged"
-        return Verdict("warn", title, "The log lacks their reports or their layout.", [])
+        return Safety("warn", title, "The log lacks their reports or their layout.", [])
     text = (
         "No two slots break the layout's separation, no lane's order was swapped, no slot starts "
         "too early and no grant moved, as judged from the messages by a checker that shares no "
         "code with the scheduler."
     )
-    return Verdict("good", f"Safe: no violation in {grants}", text, [])
+    return Safety("good", f"Safe: no violation in {grants}", text, [])
 
 
 def _shares(deviations_ms: Counter[int]) -> dict[str, str]:

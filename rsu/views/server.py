@@ -53,7 +53,7 @@ async def serving(
     address, port = listener.getsockname()[:2]
     bound = ipaddress.ip_address(address)
     site = _Site(page, frame_for, host, loopback=bound.is_loopback)
-    server = _Server(
+    server = _WebServer(
         uvicorn.Config(
             site,
             interface="asgi3",
@@ -76,7 +76,7 @@ async def serving(
         await running
 
 
-class _Server(uvicorn.Server):
+class _WebServer(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Signals are left to the program that this server is a part of."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from rsu.layout import Layout
 from rsu.logs.announced import Announced, TrafficChecker
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 from rsu.protocol import parse_topic
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
 from rsu.views.board import Board
 from rsu.views.frames import Frame, Query, frame_of
 from rsu.views.page import Page, render

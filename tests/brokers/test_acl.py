@@ -12,7 +12,7 @@ import time
 import paho.mqtt.client as mqtt
 import pytest
 
-from rsu.service.accounts import Account
+from rsu.brokers.accounts import Account
 from tests.fixtures import unpack
 
 TOPICS = [

@@ -2,8 +2,8 @@
 
 import time
 
-from rsu.service.accounts import Account
-from rsu.service.brokers import Broker, free_port, shipped
+from rsu.brokers.accounts import Account
+from rsu.brokers.local import Broker, free_port, shipped
 from tests.support import rsu
 
 

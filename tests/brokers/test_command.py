@@ -16,13 +16,13 @@ from pathlib import Path
 import psutil
 import pytest
 
+from rsu.brokers import local as brokers
+from rsu.brokers.accounts import Account
+from rsu.brokers.local import free_port, local_broker
+from rsu.brokers.secure import Setup
 from rsu.errors import InputError, RunError
-from rsu.service import brokers
-from rsu.service.accounts import Account
-from rsu.service.brokers import free_port, local_broker
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
-from rsu.service.secure import Setup
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 from tests.support import RSU, need_tool, rsu, rsu_json
 
 

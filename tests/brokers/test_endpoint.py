@@ -1,8 +1,8 @@
 import pytest
 
 from rsu.errors import InputError, RunError
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 from tests.support import rsu
 
 

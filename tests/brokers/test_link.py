@@ -2,11 +2,11 @@ import asyncio
 
 import pytest
 
+from rsu.brokers.local import KINDS, free_port, local_broker
 from rsu.errors import RunError
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 from rsu.protocol import Message
-from rsu.service.brokers import KINDS, free_port, local_broker
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
 from tests.support import need_tool
 
 
@@ -73,7 +73,7 @@ async def test_what_is_sent_with_no_connection_is_counted_and_not_sent_later(bro
 
 
 async def test_both_queues_are_bounded(broker, monkeypatch):
-    monkeypatch.setattr("rsu.service.link.MAX_QUEUED", 10)
+    monkeypatch.setattr("rsu.mqtt.link.MAX_QUEUED", 10)
     async with Link(Endpoint.parse(broker.url), ["a"]) as link:
         for _ in range(1500):
             link.send(Message("a", b""))

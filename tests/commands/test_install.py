@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not os.environ.get("CI"), reason="slow: set CI=t
 
 # Hides Mosquitto, which is looked for in the system's folders whatever the PATH.
 WITHOUT_MOSQUITTO = (
-    "import rsu.cli, rsu.service.brokers as b; b.find_mosquitto = lambda: None; rsu.cli.main()"
+    "import rsu.cli, rsu.brokers.local as b; b.find_mosquitto = lambda: None; rsu.cli.main()"
 )
 
 

@@ -12,9 +12,9 @@ import msgpack
 import pytest
 
 from rsu.logs import Recorder, open_log
+from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import Message
 from rsu.scheduling import POLICIES
-from rsu.service.endpoint import Endpoint
 from rsu.settings import Settings
 from rsu.trips import Trip
 from rsu.unit import Unit

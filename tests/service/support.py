@@ -7,8 +7,8 @@ import subprocess
 import threading
 import time
 
+from rsu.mqtt.endpoint import Endpoint
 from rsu.service.clock import Machine
-from rsu.service.endpoint import Endpoint
 from rsu.service.server import serve
 from rsu.settings import Settings
 from tests.fixtures import PATIENCE_S, unpack

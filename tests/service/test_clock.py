@@ -2,7 +2,7 @@
 
 import pytest
 
-from rsu.service import claims
+from rsu.service import lease
 from rsu.service.clock import Clock
 from rsu.service.station import SETTLE_MS
 from tests.service.support import ANSWERS, GAP_MS, STATUS, SetMachine, ask, in_ms, live_status
@@ -71,7 +71,7 @@ def test_with_no_grant_to_keep_a_restart_takes_the_systems_time_at_once(host, pe
 def test_after_a_reboot_the_unit_is_silent_until_its_grants_have_passed(
     host, peer, step_ms, caplog, monkeypatch
 ):
-    monkeypatch.setattr(claims, "LISTEN_S", 0)
+    monkeypatch.setattr(lease, "LISTEN_S", 0)
     machine, client = SetMachine(), peer(ANSWERS)
     first = host(machine=machine)
     ask(client, "a", in_ms(100_000))

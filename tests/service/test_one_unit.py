@@ -4,9 +4,9 @@ import json
 import shutil
 import signal
 
-from rsu.service import claims
-from rsu.service.brokers import Broker, free_port, local_broker
-from rsu.service.claims import Taken
+from rsu.brokers.local import Broker, free_port, local_broker
+from rsu.service import lease
+from rsu.service.lease import Taken
 from rsu.service.store import Store
 from tests.fixtures import unpack
 from tests.service.support import ANSWERS, GAP_MS, STATUS, SetMachine, ask, in_ms
@@ -58,7 +58,7 @@ def test_units_of_different_intersections_share_a_broker(host, peer):
 
 
 def test_of_units_that_start_at_once_exactly_one_serves(host, monkeypatch):
-    monkeypatch.setattr(claims, "GLANCE_S", 0.05)
+    monkeypatch.setattr(lease, "GLANCE_S", 0.05)
     for turn in range(8):
         names = [f"{turn}-{number}" for number in range(30)]
         units = [host(wait=False, state=None, intersections=names) for _ in range(3)]
@@ -74,8 +74,8 @@ def test_a_restart_after_a_crash_does_not_wait_to_listen(serve, host, monkeypatc
     unit = serve("--intersection", "x", "--intersection", "y")
     unit.kill()
     unit.wait()
-    monkeypatch.setattr(claims, "GLANCE_S", 3600)
-    monkeypatch.setattr(claims, "LISTEN_S", 3600)
+    monkeypatch.setattr(lease, "GLANCE_S", 3600)
+    monkeypatch.setattr(lease, "LISTEN_S", 3600)
     assert host(intersections=["x", "y"]).online
 
 
@@ -84,9 +84,9 @@ def test_a_stale_status_and_claim_stop_nobody_but_a_live_status_does(host, peer,
     for name in "xy":
         client.publish(f"v2i/{name}/status", '{"online": true, "now": 5}', retain=True)
     client.publish(CLAIM, rival_claim(), retain=True)
-    monkeypatch.setattr(claims, "LISTEN_S", 0.2)
+    monkeypatch.setattr(lease, "LISTEN_S", 0.2)
     host()
-    monkeypatch.setattr(claims, "LISTEN_S", 3600)
+    monkeypatch.setattr(lease, "LISTEN_S", 3600)
     second = host(wait=False, state=None, intersections=["y"])
     client.expect("v2i/y/claim", state="asking")
     # One of each may be a bridge's replay: the unit asks again, and does not give up.
@@ -133,7 +133,7 @@ def test_a_stored_grant_is_not_repeated_while_another_units_may_lie_on_it(host, 
 def test_a_unit_that_wakes_from_a_stall_overlaps_nothing_of_its_successor(
     serve, host, peer, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(claims, "LISTEN_S", 0.1)
+    monkeypatch.setattr(lease, "LISTEN_S", 0.1)
     first = serve("--window-ms", 0, state=tmp_path / "first")
     client, desired = peer(ANSWERS, CLAIM), in_ms(60_000)
     first.send_signal(signal.SIGSTOP)

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from rsu.service.brokers import free_port, local_broker
-from rsu.service.endpoint import Endpoint
+from rsu.brokers.local import free_port, local_broker
+from rsu.mqtt.endpoint import Endpoint
 from rsu.service.store import default_folder
 from rsu.settings import Settings
 from tests.fixtures import PATIENCE_S, unpack

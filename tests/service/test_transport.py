@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rsu.mqtt import transport
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.packets import PacketReader
 from rsu.protocol import Message
-from rsu.service import transport
-from rsu.service.endpoint import Endpoint
-from rsu.service.packets import PacketReader
 
 PING_ANSWER = b"\xd0\x00"
 TOPICS = st.text(st.characters(codec="utf-8", exclude_characters="+#"), min_size=1, max_size=70)

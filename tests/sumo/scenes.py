@@ -8,10 +8,11 @@ from pathlib import Path
 import sumo
 
 from rsu.settings import Settings
+from rsu.sumo.scenario import four_arm, read_scenario
+from rsu.sumo.study import prepare
+from rsu.sumo.tools import run_tool
 from vehicle_agents.network import PERFECT
-from vehicle_agents.sumo.run import Options, prepare, run
-from vehicle_agents.sumo.scenario import four_arm, read_scenario
-from vehicle_agents.sumo.tools import run_tool
+from vehicle_agents.sumo.run import Options, run
 
 MIXED_TYPES = """<vTypeDistribution id="mix">
     <vType id="car" probability="0.65"/>

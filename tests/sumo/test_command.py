@@ -13,9 +13,9 @@ from click.testing import CliRunner
 from rsu.cli.sumo import command
 from rsu.errors import InputError
 from rsu.files import load_layout
+from rsu.sumo.tools import run_tool
 from tests.sumo.scenes import config, crossroads, generated
 from tests.support import need_tool, rsu, rsu_json
-from vehicle_agents.sumo.tools import run_tool
 
 CROSS = "--grid --grid.number 1 --grid.attach-length 100"
 PAIR = "--grid --grid.x-number 2 --grid.y-number 1 --grid.length 120 --grid.attach-length 80"

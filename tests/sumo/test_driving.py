@@ -6,6 +6,7 @@ import xml.etree.ElementTree as ET
 import pytest
 
 from rsu.settings import Settings
+from rsu.sumo.rivals import Rivals
 from tests.sumo.scenes import assert_safe, config, crossroads, drive, generated, study_of
 from tests.support import outside_data, rsu
 from vehicle_agents.mix import Mix
@@ -13,7 +14,6 @@ from vehicle_agents.network import Impairment
 from vehicle_agents.strategies import Claim, Strategy, blind
 from vehicle_agents.sumo.crossing import Crossing
 from vehicle_agents.sumo.lookout import Lookout
-from vehicle_agents.sumo.rivals import Rivals
 from vehicle_agents.sumo.run import run
 
 BLOCKER = """<vehicle id="blocker" depart="{depart}"><route edges="{edges}"/>
@@ -214,7 +214,7 @@ def test_five_minutes_of_a_real_junction(tmp_path, name):
 
 
 def test_a_vehicle_that_never_arrives_fails_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr("vehicle_agents.sumo.engine.GIVE_UP_MS", 100_000)
+    monkeypatch.setattr("rsu.sumo.engine.GIVE_UP_MS", 100_000)
     routes = """<vehicle id="idle" depart="0"><route edges="to-east"/>
         <stop lane="to-east_0" duration="1e6"/></vehicle>"""
     summary = drive(crossroads(tmp_path, routes=routes), tmp_path)

@@ -12,9 +12,9 @@ from sumolib.geomhelper import polyLength, positionAtShapeOffset
 
 from rsu.protocol import check_name
 from rsu.scheduling import Separation
+from rsu.sumo.judges import Rectangle
+from rsu.sumo.junctions import topic_name
 from tests.sumo.scenes import crossroads, generated, study_of
-from vehicle_agents.sumo.judges import Rectangle
-from vehicle_agents.sumo.junctions import topic_name
 from vehicle_agents.sumo.motion import soonest, stopping_speed
 
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 from rsu.protocol.times import on_grid
 from rsu.scheduling import Policy, Request, Separation, Table
-from vehicle_agents.strategies.forecast import Forecast
+from vehicle_agents.strategies.forecast import Prospect
 from vehicle_agents.strategies.interface import MAX_RIVALS, Claim, Strategy, View
 from vehicle_agents.traffic import DEFAULT_RATE_PER_HOUR, SLACK_MS
 
@@ -73,7 +73,7 @@ def _sample(
     window_ms: int,
     rate_per_hour: float,
     movement: str,
-) -> Forecast:
+) -> Prospect:
     """A round around tick 0. A rival whose report came over a window earlier holds its slot."""
     tick_ms, body = separation.tick_ms, separation.body(movement)
     span_ms = 2 * separation.reach(body) * tick_ms
@@ -93,7 +93,7 @@ def _sample(
         elif time_ms <= window_ms and separation.ticks(body, rival.body):
             rivals.append(rival)
     position = sum(rival.desired < 0 for rival in rivals)
-    return Forecast(
+    return Prospect(
         policy,
         granted,
         rivals,

@@ -7,7 +7,7 @@ from rsu.scheduling import Body, Policy, Request, Round, Table
 from rsu.scheduling.table import NO_FLOOR
 
 
-class Forecast:
+class Prospect:
     """One vehicle, at `position` in order of arrival among `rivals`.
 
     `desired` is its true wish, and `floor` the first tick that the unit can still grant. With

@@ -10,7 +10,7 @@ from rsu.scheduling import Policy, Request, Separation
 from rsu.settings import Settings
 from rsu.trips import Trip
 from vehicle_agents.channel import Channel
-from vehicle_agents.strategies.forecast import Forecast
+from vehicle_agents.strategies.forecast import Prospect
 
 # A forecast plans a whole round for each claim that it prices, so it takes only the nearest rivals.
 MAX_RIVALS = 4
@@ -60,7 +60,7 @@ class View:
         return self._forecast.cost(*on_grid(*claim, tick_ms)) * (tick_ms / 1000) ** 2
 
     @cached_property
-    def _forecast(self) -> Forecast:
+    def _forecast(self) -> Prospect:
         channel, trip, settings = self._channel, self.trip, self.settings
         separation = channel.separation
         body = separation.body(trip.movement, trip.length_m, trip.speed_mps)
@@ -73,7 +73,7 @@ class View:
             if index != own
         )
         nearest = sorted(index for *_, index in distances[:MAX_RIVALS])
-        return Forecast(
+        return Prospect(
             self.policy,
             channel.granted,
             [heard[index][1] for index in nearest],

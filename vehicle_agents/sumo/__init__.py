@@ -1,1 +1,1 @@
-"""Vehicles with length and inertia that keep slots, with Eclipse SUMO as their stack and judge."""
+"""Vehicles with length and inertia that keep slots, with Eclipse SUMO as their stack."""

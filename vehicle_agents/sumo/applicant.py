@@ -10,14 +10,14 @@ import math
 
 from rsu.errors import RunError
 from rsu.scheduling import Body
+from rsu.sumo.engine import STEP_S
+from rsu.sumo.junctions import topic_name
 from rsu.trips import Trip
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.crossing import Crossing, Promise
-from vehicle_agents.sumo.engine import STEP_S
-from vehicle_agents.sumo.junctions import topic_name
 from vehicle_agents.sumo.lookout import CRAWL_MPS, Lookout
 from vehicle_agents.sumo.motion import stopping_m
-from vehicle_agents.sumo.station import Station
+from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.vehicle import Vehicle
 
 REPORT_AHEAD_S = 11.0
@@ -41,20 +41,20 @@ class Applicant:
     def __init__(
         self,
         crossing: Crossing,
-        station: Station,
+        radio: Radio,
         lookout: Lookout,
         strategy: Strategy,
         not_before_m: float,
     ) -> None:
         self.crossing = crossing
-        self._station, self._lookout, self._strategy = station, lookout, strategy
+        self._station, self._lookout, self._strategy = radio, lookout, strategy
         self._not_before_m = not_before_m
         self._vehicle: Vehicle | None = None
         self._asking = False
         self._misses = 0
         self._retry_s = self._expected_s = -math.inf
-        crossing.choose_hold(not_before_m, station.answer_time_s)
-        self._truth = self._trip(crossing.promise_at(crossing.top_speed), station.now_ms / 1000)
+        crossing.choose_hold(not_before_m, radio.answer_time_s)
+        self._truth = self._trip(crossing.promise_at(crossing.top_speed), radio.now_ms / 1000)
 
     @property
     def answered(self) -> bool:
@@ -116,7 +116,7 @@ class Applicant:
             self._retry_s = now_s + _RETRY_S
 
     def finish(self, *, crossed: bool) -> None:
-        station, vehicle, truth = self._station, self._vehicle, self._truth
+        radio, vehicle, truth = self._station, self._vehicle, self._truth
         if vehicle is None:
             return
         if crossed:
@@ -125,9 +125,9 @@ class Applicant:
             truth = truth._replace(
                 vehicle=vehicle.trip.vehicle, earliest_ms=min(truth.earliest_ms, earliest_ms)
             )
-            for tell in station.on_outcome:
-                tell(station.now_ms, vehicle.outcome(truth))
-        station.leave(vehicle, crossed=crossed)
+            for tell in radio.on_outcome:
+                tell(radio.now_ms, vehicle.outcome(truth))
+        radio.leave(vehicle, crossed=crossed)
 
     def _is_behind(self, leader: "Applicant") -> bool:
         own_s, leader_s = self.crossing.start_s, leader.crossing.start_s
@@ -145,7 +145,7 @@ class Applicant:
     def _report(
         self, now_s: float, leader: "Applicant | None", at_once: bool, backed_up: bool = False
     ) -> bool:
-        crossing, station = self.crossing, self._station
+        crossing, radio = self.crossing, self._station
         if crossing.start_s is not None:
             crossing.choose_hold(self._not_before_m, 0.0)
         if not (at_once or self._is_near()) or self._lookout.may_lock(crossing):
@@ -165,14 +165,12 @@ class Applicant:
         earliest_ms = math.ceil(1000 * earliest_s)
         trip = trip._replace(earliest_ms=earliest_ms, desired_ms=max(earliest_ms, trip.desired_ms))
         if self._vehicle is None:
-            self._vehicle = station.join(trip, self._strategy, crossing.car.name)
+            self._vehicle = radio.join(trip, self._strategy, crossing.car.name)
         self._asking, self._expected_s = True, expected_s
         crossing.promise, crossing.start_s = promise, None
         trip = trip._replace(vehicle=self._vehicle.trip.vehicle)
-        decide_by_ms = station.now_ms + round(1000 * wait_s)
-        station.send(
-            self._vehicle, self._vehicle.ask(station.now_ms, trip, decide_by_ms=decide_by_ms)
-        )
+        decide_by_ms = radio.now_ms + round(1000 * wait_s)
+        radio.send(self._vehicle, self._vehicle.ask(radio.now_ms, trip, decide_by_ms=decide_by_ms))
         self.read_answer()
         return True
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from vehicle_agents.sumo.engine import STEP_S
+from rsu.sumo.engine import STEP_S
 
 # SUMO's speed modes. OWN_WAY still follows the vehicle ahead and keeps to limits of speed and
 # acceleration, but yields to nobody at a junction. EMERGENCY may also brake harder than usual.

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from rsu.sumo.junctions import Way
 from vehicle_agents.sumo.car import Car
-from vehicle_agents.sumo.junctions import Way
 from vehicle_agents.sumo.motion import Leg
 
 LOOK_BEYOND_M = 120.0

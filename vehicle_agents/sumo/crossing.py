@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rsu.layout import MIN_SPEED_MPS
+from rsu.sumo.engine import STEP_S
+from rsu.sumo.zones import Passage, folds
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Course
-from vehicle_agents.sumo.engine import STEP_S
 from vehicle_agents.sumo.motion import shortfall_m, soonest, stopping_m, stopping_speed
-from vehicle_agents.sumo.zones import Passage, folds
 
 # A waiting vehicle keeps this far short of the ground that others use.
 SETBACK_M = 0.5

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rsu.errors import InputError
+from rsu.sumo.engine import STEP_S
+from rsu.sumo.junctions import RAIL_CLASSES
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
+from vehicle_agents.sumo.approaches import Approaches
 from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, ROUTE_ONLY, Car
 from vehicle_agents.sumo.course import Course, Roads
 from vehicle_agents.sumo.crossing import SETBACK_M, Crossing
-from vehicle_agents.sumo.engine import STEP_S
-from vehicle_agents.sumo.junctions import RAIL_CLASSES
 from vehicle_agents.sumo.motion import stopping_m, stopping_speed
 
-if TYPE_CHECKING:
-    from vehicle_agents.sumo.traffic import Approaches
+_Place = Approaches["Driver"]
 
 RANGE_M = 200.0
 
@@ -39,11 +39,11 @@ class Driver:
         api: Any,
         car: Car,
         roads: Roads,
-        approaches: Mapping[str, "Approaches"],
+        approaches: Mapping[str, _Place],
         strategy: Strategy,
     ) -> None:
         self.car = car
-        self.place: Approaches | None = None
+        self.place: _Place | None = None
         self.applicant: Applicant | None = None
         self.wake_s = -math.inf
         self.line_m = math.inf
@@ -52,7 +52,7 @@ class Driver:
         # Where it must wait, with no report, to leave room for another vehicle.
         self.yield_at_m = math.inf
         self._api, self._roads, self._approaches, self._strategy = api, roads, approaches, strategy
-        self._leaving: list[tuple[Approaches, Applicant]] = []
+        self._leaving: list[tuple[_Place, Applicant]] = []
         self._course: Course | None = None
         self._seen = ("", "")
         self._last_exit_m = -math.inf
@@ -158,9 +158,7 @@ class Driver:
         self._leaving, self._seen = [], ("", "")
         self._enter(None)
 
-    def _keep_slot(
-        self, place: "Approaches", crossing: Crossing, now_s: float
-    ) -> tuple[float, bool]:
+    def _keep_slot(self, place: _Place, crossing: Crossing, now_s: float) -> tuple[float, bool]:
         car = self.car
         assert crossing.start_s is not None
         if car.odometer_m >= crossing.gate_m:
@@ -177,7 +175,7 @@ class Driver:
         gap_m = danger_m - SETBACK_M - car.odometer_m
         if (guarded := stopping_speed(gap_m, 0.9 * car.decel)) >= speed:
             return speed, False
-        place.station.counts["guarded"] += not self._guarding
+        place.radio.counts["guarded"] += not self._guarding
         self._guarding, car.halts_at_m = True, danger_m
         needed = car.speed**2 / (2 * max(gap_m, 0.01))
         if needed <= car.decel:
@@ -209,7 +207,7 @@ class Driver:
         if vehicles.getVehicleClass(car.name) in RAIL_CLASSES:
             raise InputError(
                 f"the rail vehicle {car.name!r} crosses junction "
-                f"{place.station.site.junction.id!r}, and trains cannot keep slots"
+                f"{place.radio.site.junction.id!r}, and trains cannot keep slots"
             )
         course = self._course = self._roads.course(car, target - index)
         self.line_m = car.odometer_m + ahead_m if course is None else course.line_m
@@ -226,7 +224,7 @@ class Driver:
             if (speed := stopping_speed(gap_m, 0.9 * car.decel)) < car.speed:
                 car.start_at(speed)
 
-    def _line_up(self, place: "Approaches") -> None:
+    def _line_up(self, place: _Place) -> None:
         car, course = self.car, self._course
         self.wanted_lane = None
         ahead_m = self.line_m - car.odometer_m
@@ -238,7 +236,7 @@ class Driver:
                     return
         if course is None or not course.free or self._stops_first:
             return
-        passage = place.station.site.passage(course.way, car.length_m, car.width_m)
+        passage = place.radio.site.passage(course.way, car.length_m, car.width_m)
         if passage is None:
             raise InputError(
                 f"the vehicle {car.name!r} is larger than any type that the scenario declares; "
@@ -247,7 +245,7 @@ class Driver:
         spare_m = self.line_m - self._last_exit_m - car.length_m - _EXIT_ROOM_M
         self.applicant = Applicant(
             Crossing(car, passage, course),
-            place.station,
+            place.radio,
             place.lookout,
             self._strategy,
             # Waiting far back would fill the exit of the junction before.
@@ -255,7 +253,7 @@ class Driver:
         )
         self._guarding = False
 
-    def _enter(self, place: "Approaches | None") -> None:
+    def _enter(self, place: _Place | None) -> None:
         if place is not self.place:
             self._give_up()
             if self.place is not None:

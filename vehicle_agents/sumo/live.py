@@ -6,18 +6,19 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rsu.errors import InputError, RunError
-from rsu.logs.check import SafetyChecker
 from rsu.logs.recorder import LogWriter
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.link import Link
 from rsu.protocol import Message
+from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
-from rsu.service.endpoint import Endpoint
-from rsu.service.link import Link
 from rsu.settings import Settings
+from rsu.sumo.engine import STEP_MS, running
+from rsu.sumo.study import Study, log_path
+from rsu.sumo.summary import Summary
 from vehicle_agents.session import Session, open_channel_topics, open_session
-from vehicle_agents.sumo.engine import STEP_MS, running
-from vehicle_agents.sumo.run import Drive, Options, Study, check_settings, log_path
-from vehicle_agents.sumo.station import Station
-from vehicle_agents.sumo.summary import Summary
+from vehicle_agents.sumo.radio import Radio
+from vehicle_agents.sumo.run import Drive, Options, check_settings
 
 # Vehicles wait at the line while a unit is away. After this long the run ends.
 SILENCE_MS = 60_000
@@ -60,7 +61,7 @@ async def run_live(
     policy: Policy | None = None,
 ) -> tuple[Summary, Settings]:
     """Also gives the settings that the first unit announces. `policy` is for strategic vehicles."""
-    brokers, stations, checkers = [], [], []
+    brokers, radios, checkers = [], [], []
     async with contextlib.AsyncExitStack() as stack:
         for site in study.sites:
             name = site.junction.name
@@ -79,21 +80,21 @@ async def run_live(
             if policy is not None and policy.name != settings.policy:
                 raise InputError(f"--policy is {policy.name!r}; the unit's is {settings.policy!r}")
             brokers.append(_Broker(session))
-            station = Station(site, brokers[-1], session.channel, seed)
-            station.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
-            stations.append(station)
+            radio = Radio(site, brokers[-1], session.channel, seed)
+            radio.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
+            radios.append(radio)
             checkers.append(SafetyChecker(settings))
             listeners: list[SafetyChecker | LogWriter] = [checkers[-1]]
             if options.record:
                 log = stack.enter_context(LogWriter(log_path(study, site, folder)))
-                station.on_outcome.append(log.note_outcome)
+                radio.on_outcome.append(log.note_outcome)
                 listeners.append(log)
             link = await stack.enter_async_context(Link(endpoint, [f"v2i/{name}/#"]))
             stack.callback(asyncio.create_task(_witness(link, session, listeners)).cancel)
         engine = stack.enter_context(running(study.signalised, seed, folder, gui=options.gui))
         clock = brokers[0].session
         offset_ms = (clock.now_ms() // 1000 + 1) * 1000 - round(engine.begin_s * 1000)
-        drive = Drive(engine, stations, seed, options, offset_ms)
+        drive = Drive(engine, radios, seed, options, offset_ms)
         while not engine.finished:
             due_ms = engine.now_ms + STEP_MS + offset_ms
             await asyncio.gather(*(broker.listen(due_ms) for broker in brokers))

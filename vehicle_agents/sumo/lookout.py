@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from rsu.sumo.zones import Site
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import LOOK_BEYOND_M
 from vehicle_agents.sumo.crossing import Crossing, Promise
 from vehicle_agents.sumo.motion import after, stopping_m, time_over
-from vehicle_agents.sumo.zones import Site
 
 CRAWL_MPS = 2.5
 

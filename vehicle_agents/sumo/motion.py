@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from vehicle_agents.sumo.engine import STEP_S
+from rsu.sumo.engine import STEP_S
 
 Leg = tuple[float, float]
 """A length of road, and the top speed on it."""

@@ -10,40 +10,25 @@ from statistics import fmean
 from msgspec.structs import asdict, replace
 
 from rsu.errors import InputError
-from rsu.logs.check import SafetyChecker
 from rsu.logs.recorder import Recorder
+from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
+from rsu.sumo.engine import Engine, running
+from rsu.sumo.judges import Referee
+from rsu.sumo.study import Study, log_path
+from rsu.sumo.summary import Summary, read_journeys
 from rsu.trips import Outcome
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.network import PERFECT, Impairment, Network
-from vehicle_agents.sumo.engine import Engine, running
-from vehicle_agents.sumo.judges import Referee
-from vehicle_agents.sumo.junctions import read_junctions
-from vehicle_agents.sumo.scenario import DEFAULT_MARGIN_MS, Scenario
-from vehicle_agents.sumo.station import Station
-from vehicle_agents.sumo.summary import Summary, read_journeys
-from vehicle_agents.sumo.traffic import Traffic
-from vehicle_agents.sumo.zones import Site, survey
+from vehicle_agents.sumo.drivers import Drivers
+from vehicle_agents.sumo.radio import Radio
 
 MIN_HORIZON_MS = 20_000
 
 _MAX_NAMED = 5
-
-
-@dataclass(frozen=True)
-class Study:
-    """A scenario as `shipped`, the same with a signal at each of `sites`, and those sites.
-
-    `vehicles` is how many there are, if that is known beforehand.
-    """
-
-    shipped: Scenario
-    signalised: Scenario
-    sites: Sequence[Site]
-    vehicles: int | None
 
 
 @dataclass(frozen=True)
@@ -58,19 +43,6 @@ class Options:
     on_progress: Callable[[int], None] = lambda arrived: None
 
 
-def prepare(
-    scenario: Scenario, folder: Path, named: Sequence[str] = (), margin_ms: int = DEFAULT_MARGIN_MS
-) -> Study:
-    """Choose the junctions and derive their layouts. Raises InputError for what is unsafe."""
-    with running(scenario, 0, folder) as engine:
-        kinds, vehicles = engine.kinds(), engine.vehicles_to_come()
-    junctions, signalised = read_junctions(scenario.net, named), scenario
-    if bare := [junction.id for junction in junctions if junction.signal is None]:
-        signalised = scenario.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
-        junctions = read_junctions(signalised.net, [junction.id for junction in junctions])
-    return Study(scenario, signalised, [survey(j, kinds, margin_ms) for j in junctions], vehicles)
-
-
 def check_settings(settings: Settings) -> None:
     """Refuse a unit that would reject vehicles for ever."""
     if settings.horizon_ms < MIN_HORIZON_MS:
@@ -80,43 +52,39 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def log_path(study: Study, site: Site, folder: Path) -> Path:
-    return folder / ("log.jsonl" if len(study.sites) == 1 else f"log-{site.file_stem}.jsonl")
-
-
 class Drive:
     """SUMO, the vehicles and the referees. The units' clock is `offset_ms` ahead of SUMO's."""
 
     def __init__(
         self,
         engine: Engine,
-        stations: Sequence[Station],
+        radios: Sequence[Radio],
         seed: int,
         options: Options,
         offset_ms: int = 0,
     ) -> None:
-        self._engine, self._stations, self._options = engine, stations, options
+        self._engine, self._radios, self._options = engine, radios, options
         self._offset_ms = offset_ms
-        self._traffic = Traffic(engine.api, stations, options.mix, seed, slots=options.slots)
-        self._referees = [Referee(engine.api, s.site.junction, s.ledger) for s in stations]
+        self._drivers = Drivers(engine.api, radios, options.mix, seed, slots=options.slots)
+        self._referees = [Referee(engine.api, s.site.junction, s.grants) for s in radios]
 
     def step(self) -> None:
         engine = self._engine
         engine.step()
         for referee in self._referees:
             referee.watch(engine.now_ms + self._offset_ms)
-        self._traffic.step(engine.now_ms + self._offset_ms)
+        self._drivers.step(engine.now_ms + self._offset_ms)
         self._options.on_progress(engine.arrived)
 
     def summary(
         self, folder: Path, checkers: Sequence[SafetyChecker], faults: list[str]
     ) -> Summary:
         """Call it once SUMO has closed its files."""
-        journeys = read_journeys(folder, [station.site.junction for station in self._stations])
+        journeys = read_journeys(folder, [radio.site.junction for radio in self._radios])
         overlaps = {pair: ms for judge in self._referees for pair, ms in judge.overlaps.items()}
         ungranted = [name for judge in self._referees for name in judge.ungranted]
         errors_s = [abs(ms) / 1000 for judge in self._referees for ms in judge.slot_errors_ms]
-        counts = sum((station.counts for station in self._stations), Counter[str]())
+        counts = sum((radio.counts for radio in self._radios), Counter[str]())
         faults = faults + [
             f"{a!r} and {b!r} overlap at {(ms - self._offset_ms) / 1000:.1f} s"
             for (a, b), ms in list(overlaps.items())[:_MAX_NAMED]
@@ -154,7 +122,7 @@ def run(
 ) -> Summary:
     """Run until every vehicle has arrived. The result is a function of these arguments."""
     check_settings(settings)
-    units, checkers, stations = [], [], []
+    units, checkers, radios = [], [], []
     with contextlib.ExitStack() as stack:
         engine = stack.enter_context(
             running(study.signalised, settings.seed, folder, gui=options.gui)
@@ -165,18 +133,18 @@ def run(
             units.append(unit)
             checkers.append(SafetyChecker(unit.settings))
             unit.taps.append(checkers[-1].tap)
-            station = Station(
+            radio = Radio(
                 site,
                 Network(unit, impairment, overhear=True),
                 Channel(name, unit.settings, policy),
                 settings.seed,
             )
-            station.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
+            radio.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
             if options.record:
                 recorder = stack.enter_context(Recorder(log_path(study, site, folder), unit))
-                station.on_outcome.append(recorder.note_outcome)
-            stations.append(station)
-        drive = Drive(engine, stations, settings.seed, options)
+                radio.on_outcome.append(recorder.note_outcome)
+            radios.append(radio)
+        drive = Drive(engine, radios, settings.seed, options)
         while not engine.finished:
             drive.step()
     faults = [fault for unit in units for fault in unit.take_faults()][:_MAX_NAMED]

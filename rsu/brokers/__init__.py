@@ -1,0 +1,1 @@
+"""Brokers that run here, and the accounts and certificates of a secured one."""

@@ -1,0 +1,1 @@
+"""Endpoints and connections, for everybody who speaks to a broker."""

@@ -1,0 +1,120 @@
+"""What the checker remembers of one intersection, and the rules that take two vehicles."""
+
+import math
+from bisect import bisect_left, insort
+
+from rsu.protocol import Allocation, Report
+from rsu.safety.findings import Violation
+from rsu.safety.spacing import Shape, Spacing
+from rsu.settings import Settings
+
+_ROUNDING_MS = 1e-6
+
+
+class Watched:
+    """A vehicle, as far as the wire has shown it.
+
+    `seq`, `report`, `payload` and `answer` belong to its newest message; `other` is the last
+    report that was not newer. The unit first heard of it between `joined_from` and `joined_by`,
+    which is all that lane order needs.
+    """
+
+    seq = -1
+    report: Report | None = None
+    payload = b""
+    other: Report | None = None
+    answer: Allocation | None = None
+    asked = False
+    # Whether no answer to it had been seen before its newest message.
+    fresh = True
+    repeated = False
+    changed_ms = 0
+    keep_ms = 0.0
+    # The unit's clock read at least this when it granted the newest report.
+    granted_after_ms = -math.inf
+    slot: "Slot | None" = None
+    lane: str | None = None
+    joined_from = -math.inf
+    joined_by = math.inf
+    # Until this time a revision surely keeps the vehicle's place in its lane.
+    holds_place_ms = -math.inf
+    # Whether its next report surely joins the back of the lane.
+    left = False
+    doubts: tuple[list[Violation], ...] = ()
+
+    def __init__(self, name: str, first_ms: int) -> None:
+        self.name, self.first_ms = name, first_ms
+
+
+Slot = tuple[int, str, Shape, Watched]
+"""Start and name come first, so that slots sort by them."""
+
+
+class Scene:
+    def __init__(self, name: str, settings: Settings, spacing: Spacing) -> None:
+        self.name = name
+        self.settings = settings
+        self.spacing = spacing
+        self.vehicles: dict[str, Watched] = {}
+        # When its layout changed, if it has: what came before counts as unseen.
+        self.since_ms: int | None = None
+        # By lane: the start of the first grant seen.
+        self.first_start_ms: dict[str | None, int] = {}
+        self.served = False
+        # The unit's clock in its last status, and how far that was ahead of the observer's.
+        self.clock_ms: int | None = None
+        self.offset_ms = 0
+        self._slots: list[Slot] = []
+        self._lanes: dict[str, list[Slot]] = {}
+        self._reach_ms = 0.0
+
+    def add(self, vehicle: Watched, start_ms: int, shape: Shape) -> None:
+        slot = vehicle.slot = (start_ms, vehicle.name, shape, vehicle)
+        insort(self._slots, slot)
+        if shape.lane is not None:
+            insort(self._lanes.setdefault(shape.lane, []), slot)
+        self.first_start_ms.setdefault(shape.lane, start_ms)
+        if shape.reach_ms > self._reach_ms:
+            self._reach_ms = shape.reach_ms
+
+    def remove(self, vehicle: Watched) -> None:
+        if (slot := vehicle.slot) is None:
+            return
+        vehicle.slot = None
+        del self._slots[bisect_left(self._slots, slot[:2])]
+        if slot[2].lane is not None:
+            lane = self._lanes[slot[2].lane]
+            del lane[bisect_left(lane, slot[:2])]
+        if not self._slots:
+            self._reach_ms = 0.0
+
+    def too_close(self, start_ms: int, shape: Shape) -> tuple[Slot, float] | None:
+        """A slot that this one would not keep clear of, and the gap that the two need."""
+        slots, needed_ms = self._slots, self.spacing.needed_ms
+        for index in range(bisect_left(slots, (start_ms - self._reach_ms,)), len(slots)):
+            slot = slots[index]
+            after_ms = slot[0] - start_ms
+            if after_ms > shape.reach_ms:
+                break
+            if after_ms > 0:
+                needed = needed_ms(shape, slot[2])
+            elif after_ms < 0:
+                needed = needed_ms(slot[2], shape)
+            else:
+                needed = min(needed_ms(shape, slot[2]), needed_ms(slot[2], shape))
+            if abs(after_ms) < needed - _ROUNDING_MS:
+                return slot, needed
+        return None
+
+    def swapped(self, vehicle: Watched, start_ms: int, shape: Shape) -> Slot | None:
+        """A near slot of the same lane whose vehicle would surely pass, or be passed by, this."""
+        if shape.lane is None or not (lane := self._lanes.get(shape.lane)):
+            return None
+        index = bisect_left(lane, (start_ms,))
+        for slot in lane[max(0, index - 4) : index]:
+            if vehicle.joined_by < slot[3].joined_from:
+                return slot
+        for slot in lane[index : index + 4]:
+            if slot[0] > start_ms and slot[3].joined_by < vehicle.joined_from:
+                return slot
+        return None

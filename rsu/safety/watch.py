@@ -1,0 +1,75 @@
+"""The observer: where it stands, what time it is, and whom it still remembers."""
+
+import heapq
+import math
+
+from rsu.safety.findings import Findings, Rule, Violation
+from rsu.safety.scene import Scene, Watched
+
+# Longer than a unit remembers a vehicle, so that a repeated grant is never taken for a new one.
+KEEP_MS = 70_000
+
+
+class Watch:
+    """`inside` a unit, order and times are exact. Outside, order may be off by `slack_ms`."""
+
+    def __init__(self, slack_ms: int) -> None:
+        self.inside = False
+        self.slack_ms = slack_ms
+        self.now_ms = -(2**63)
+        self.steps = 0
+        # Nothing is known of the traffic before this time. None: the next message sets it.
+        self.since_ms: float | None = None
+        self.findings = Findings()
+        self._expiries: list[tuple[float, int, Scene, Watched]] = []
+        self._vehicles = 0
+
+    def vehicle(self, scene: Scene, name: str) -> Watched:
+        """Begin to follow one."""
+        vehicle = scene.vehicles[name] = Watched(name, self.now_ms)
+        vehicle.keep_ms = self.now_ms + KEEP_MS
+        self._vehicles += 1
+        heapq.heappush(self._expiries, (vehicle.keep_ms, self._vehicles, scene, vehicle))
+        return vehicle
+
+    def pass_time(self, now_ms: int) -> None:
+        if now_ms <= self.now_ms:
+            return
+        self.now_ms, expiries = now_ms, self._expiries
+        while expiries and expiries[0][0] < now_ms:
+            _, number, scene, vehicle = expiries[0]
+            if vehicle.keep_ms >= now_ms:
+                heapq.heapreplace(expiries, (vehicle.keep_ms, number, scene, vehicle))
+                continue
+            heapq.heappop(expiries)
+            scene.remove(vehicle)
+            del scene.vehicles[vehicle.name]
+            self.findings.unanswered += vehicle.answer is None and not self.inside
+
+    def forget_all(self) -> None:
+        self.since_ms, self.now_ms = None, -(2**63)
+        self._expiries.clear()
+
+    def unit_reached_ms(self, scene: Scene) -> float:
+        """A time that the unit's clock has surely reached. With no status, ours stands in."""
+        if self.inside:
+            return -math.inf
+        return (self.now_ms if scene.clock_ms is None else scene.clock_ms) - self.slack_ms
+
+    def flag(
+        self, rule: Rule, scene: Scene, name: str, what: str, other: Watched | None = None
+    ) -> None:
+        sentence = f"At {quoted(scene.name)}, {quoted(name)} {what}."
+        violation = Violation(
+            rule, self.now_ms, scene.name, name, sentence, other.name if other else None
+        )
+        self.findings.add(violation)
+        if other is not None and not self.inside:
+            # The message by which either gave up its slot may yet turn up.
+            doubt = [violation]
+            for vehicle in (other, scene.vehicles[name]):
+                vehicle.doubts = (*vehicle.doubts[-7:], doubt)
+
+
+def quoted(name: str) -> str:
+    return repr(name if len(name) <= 128 else f"{name[:128]}...")

@@ -1,0 +1,1 @@
+"""Experiments: who gains by lying, grids of runs, and slots against signals."""

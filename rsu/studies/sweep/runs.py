@@ -1,0 +1,160 @@
+"""One cell of a sweep: a mixed fleet, held against the same traffic when all are honest."""
+
+import hashlib
+import inspect
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from statistics import fmean
+
+import msgspec
+from msgspec import Struct
+
+from rsu.plugins import load_policy
+from rsu.settings import Settings
+from rsu.studies.sweep.foresight import foresight_starts
+from rsu.trips import Outcome, Trip
+from rsu.unit import Unit
+from vehicle_agents.mix import Mix
+from vehicle_agents.simulation import simulate
+from vehicle_agents.strategies import load_strategy
+from vehicle_agents.traffic import Poisson
+
+
+class Traffic(Struct, frozen=True):
+    """`count` vehicles made up at the rate, or else `trips`, which come at about that rate."""
+
+    name: str
+    rate_per_hour: float
+    count: int
+    trips: tuple[Trip, ...] | None = None
+
+
+class Cell(Struct, frozen=True):
+    """All that decides a run. `policy` and `strategy` are references, for a worker to load."""
+
+    policy: str
+    settings: Settings
+    traffic: Traffic
+    strategy: str
+    share: float
+    ahead_ms: int
+
+
+class Run(Struct, frozen=True):
+    """A row of `runs.csv`. Costs are squared deviations on true times, of the served vehicles.
+
+    The loss and the gain are for each vehicle, in cost plus payment, against its own result when
+    all are honest. A figure is None where it has no vehicle to stand on.
+    """
+
+    policy: str
+    traffic: str
+    rate_per_hour: float
+    strategy: str
+    strategic_share: float
+    seed: int
+    vehicles: int
+    strategic: int
+    rejected: int
+    violations: int
+    policy_faults: int
+    total_cost_s2: float
+    mean_cost_s2: float | None
+    mean_payment: float | None
+    honest_loss_s2: float | None
+    strategic_gain_s2: float | None
+    foresight_cost_s2: float
+    price_of_anarchy: float | None
+
+
+def run_cell(cell: Cell) -> Run:
+    settings, traffic, policy = cell.settings, cell.traffic, load_policy(cell.policy)
+    trips = traffic.trips or tuple(Poisson(settings, traffic.rate_per_hour, traffic.count))
+    strategy = load_strategy(cell.strategy, traffic.rate_per_hour)
+
+    def play(share: float) -> tuple[list[Outcome], int, int]:
+        unit, outcomes = Unit(settings, ["sim"], policy=policy), list[Outcome]()
+        results = simulate(
+            unit,
+            trips,
+            mix=Mix(share, strategy, traffic.rate_per_hour),
+            ahead_ms=cell.ahead_ms,
+            on_outcome=lambda now_ms, outcome: outcomes.append(outcome),
+        )
+        return outcomes, results.violations, unit.counts["policy_faults"]
+
+    outcomes, violations, faults = play(cell.share)
+    served = [outcome for outcome in outcomes if outcome.start_ms is not None]
+    honest_losses, strategic_losses = _losses(served, play(0.0)[0] if cell.share else served)
+    total = sum(map(_cost, served))
+    starts = foresight_starts(settings, trips)
+    yardstick = sum((s - trip.desired_ms) ** 2 for s, trip in zip(starts, trips, strict=True)) / 1e6
+    return Run(
+        policy=policy.name,
+        traffic=traffic.name,
+        rate_per_hour=traffic.rate_per_hour,
+        strategy=strategy.name,
+        strategic_share=cell.share,
+        seed=settings.seed,
+        vehicles=len(outcomes),
+        strategic=sum(outcome.strategy != "honest" for outcome in outcomes),
+        rejected=len(outcomes) - len(served),
+        violations=violations,
+        policy_faults=faults,
+        total_cost_s2=round(total, 6),
+        mean_cost_s2=_mean(map(_cost, served)),
+        mean_payment=_mean(o.payment for o in served if o.payment is not None),
+        honest_loss_s2=_mean(honest_losses),
+        strategic_gain_s2=_mean(-loss for loss in strategic_losses),
+        foresight_cost_s2=yardstick,
+        # Leaving vehicles out would flatter the ratio.
+        price_of_anarchy=round(total / yardstick, 6) if yardstick and served == outcomes else None,
+    )
+
+
+def keys_of(cells: Sequence[Cell]) -> list[str]:
+    """A name for each cell that changes with its inputs, the release and the users' own code."""
+    policies = {name: _source_of(load_policy(name).plan) for name in {c.policy for c in cells}}
+    strategies = {n: _source_of(load_strategy(n).choose) for n in {c.strategy for c in cells}}
+    release = version("rsu").encode()
+    return [
+        hashlib.blake2b(
+            release + policies[cell.policy] + strategies[cell.strategy] + msgspec.json.encode(cell),
+            digest_size=16,
+        ).hexdigest()
+        for cell in cells
+    ]
+
+
+def _source_of(function: object) -> bytes:
+    """The file that defines a function, a partial one, or a callable object."""
+    function = getattr(function, "func", function)
+    module = inspect.getmodule(function) or inspect.getmodule(type(function))
+    name = getattr(module, "__file__", None)
+    return b"" if name is None else Path(name).read_bytes()
+
+
+def _losses(served: list[Outcome], all_honest: list[Outcome]) -> tuple[list[float], list[float]]:
+    """How much worse off each honest vehicle is, and each strategic one."""
+    before: defaultdict[Trip, list[float]] = defaultdict(list)
+    for outcome in all_honest:
+        if outcome.start_ms is not None:
+            before[outcome.trip].append(_cost(outcome) + (outcome.payment or 0.0))
+    honest, strategic = list[float](), list[float]()
+    for outcome in served:
+        if before[outcome.trip]:
+            loss = _cost(outcome) + (outcome.payment or 0.0) - before[outcome.trip].pop(0)
+            (honest if outcome.strategy == "honest" else strategic).append(loss)
+    return honest, strategic
+
+
+def _cost(outcome: Outcome) -> float:
+    assert outcome.start_ms is not None
+    return ((outcome.start_ms - outcome.trip.desired_ms) / 1000) ** 2
+
+
+def _mean(values: Iterable[float]) -> float | None:
+    listed = list(values)
+    return round(fmean(listed), 6) + 0.0 if listed else None

@@ -1,0 +1,45 @@
+"""Slots against the rivals, over several seeds."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Any, TypeVar
+
+from msgspec import Struct
+
+from rsu.sumo.summary import Journeys
+
+_Result = TypeVar("_Result", bound=Journeys)
+
+
+class Comparison(Struct, frozen=True):
+    """`delay_saved` is the share of the best signal's mean delay that slots save."""
+
+    rivals: dict[str, Journeys]
+    best_signal: str
+    delay_saved: float | None
+
+
+def pooled(results: Sequence[_Result]) -> _Result:
+    """Counts are summed over the runs. Times are their mean, or their most if they are a most."""
+    fields: dict[str, Any] = {}
+    for name in results[0].__struct_fields__:
+        values = [value for result in results if (value := getattr(result, name)) is not None]
+        if name.endswith("_s"):
+            combine: Any = max if name.startswith("max_") else fmean
+            fields[name] = round(combine(values), 3) if values else None
+        elif isinstance(values[0], dict):
+            fields[name] = dict(sum(map(Counter, values), Counter[str]()).most_common())
+        else:
+            fields[name] = sum(values, type(values[0])())
+    return type(results[0])(**fields)
+
+
+def compare(
+    ours: Sequence[Journeys], rivals: Mapping[str, Sequence[Journeys]], signals: Sequence[str]
+) -> Comparison:
+    """Each sequence has a result for each seed."""
+    means = {name: pooled(results) for name, results in rivals.items()}
+    best = min(signals, key=lambda name: means[name].mean_delay_s or 0.0)
+    own_s, best_s = pooled(ours).mean_delay_s, means[best].mean_delay_s
+    return Comparison(means, best, round(1 - own_s / best_s, 3) if own_s and best_s else None)

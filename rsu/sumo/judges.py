@@ -1,0 +1,184 @@
+"""Judges that share nothing with the vehicles' control or with the layout's zones."""
+
+import cmath
+import math
+from collections import deque
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import msgspec
+
+from rsu.protocol import Message, parse_topic
+from rsu.sumo.junctions import Junction
+
+# Vehicles this near the junction's paths are judged too.
+_SURROUNDS_M = 35.0
+# A longer vehicle may be articulated, and SUMO then gives only the heading of its cab.
+_RIGID_M = 5.5
+# SUMO takes any vehicle round any U-turn. One whose ends come this near each other is as long as
+# they are apart, since no rigid body could lie there.
+_FOLDED_SHARE = 0.7
+_POSITION, _ANGLE, _LANE, _VEHICLES = 0x42, 0x43, 0x51, 0xA4
+
+
+class Rectangle(NamedTuple):
+    """Its centre, the unit vector along it, and its half length and half width."""
+
+    x: float
+    y: float
+    along_x: float
+    along_y: float
+    half_length: float
+    half_width: float
+
+    @classmethod
+    def behind(
+        cls, front: tuple[float, float], heading_deg: float, length: float, width: float
+    ) -> "Rectangle":
+        """From the middle of the front bumper, and a heading clockwise from north."""
+        dx, dy = math.sin(math.radians(heading_deg)), math.cos(math.radians(heading_deg))
+        half = length / 2
+        return cls(front[0] - dx * half, front[1] - dy * half, dx, dy, half, width / 2)
+
+    def overlaps(self, other: "Rectangle") -> bool:
+        """Two rectangles are apart exactly if the direction of some side separates them."""
+        dx, dy = other.x - self.x, other.y - self.y
+        if abs(dx) + abs(dy) > 1.5 * (self[4] + self[5] + other[4] + other[5]):
+            return False
+        return all(
+            abs(dx * x + dy * y) < self._reach(x, y) + other._reach(x, y)
+            for box in (self, other)
+            for x, y in ((box.along_x, box.along_y), (-box.along_y, box.along_x))
+        )
+
+    def _reach(self, x: float, y: float) -> float:
+        along, across = self.along_x * x + self.along_y * y, self.along_x * y - self.along_y * x
+        return self.half_length * abs(along) + self.half_width * abs(across)
+
+
+class _Trail:
+    """Where a long vehicle's front has been, and so where its tail is."""
+
+    def __init__(self, length_m: float) -> None:
+        self._length_m, self._lane = length_m, ""
+        self._points: deque[tuple[float, complex]] = deque()
+
+    def pose(
+        self, odometer_m: float, front: tuple[float, float], cab_deg: float, lane: str
+    ) -> tuple[float, float]:
+        """The heading from tail to front, and the length to judge."""
+        points, here, tail_m = self._points, complex(*front), odometer_m - self._length_m
+        same_road = lane.rpartition("_")[0] == self._lane.rpartition("_")[0]
+        if not points or (same_road and lane != self._lane):
+            # A change of lane moves the whole vehicle at once.
+            back = cmath.rect(self._length_m, math.radians(90 - cab_deg))
+            points = self._points = deque([(tail_m, here - back)])
+        self._lane = lane
+        if odometer_m > points[-1][0]:
+            points.append((odometer_m, here))
+        while points[1][0] <= tail_m:
+            points.popleft()
+        (from_m, first), (to_m, second) = points[0], points[1]
+        tail = first + (second - first) * (tail_m - from_m) / (to_m - from_m)
+        chord_m, angle = cmath.polar(here - tail)
+        folded = chord_m < _FOLDED_SHARE * self._length_m
+        return 90 - math.degrees(angle), chord_m if folded else self._length_m
+
+
+class GrantBook:
+    """Who holds a grant, going only by the bytes that vehicles sent and that reached them."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+        self._owners: dict[str, str] = {}
+        self._seqs: dict[str, int] = {}
+        self._slots_ms: dict[str, tuple[int, int]] = {}
+
+    def register(self, owner: str, name: str) -> None:
+        self._names[owner], self._owners[name] = name, owner
+
+    def forget(self, name: str) -> None:
+        if self._names.get(owner := self._owners.pop(name)) == name:
+            del self._names[owner]
+        self._seqs.pop(name, None)
+        self._slots_ms.pop(name, None)
+
+    def see(self, message: Message) -> None:
+        topic = parse_topic(message.topic)
+        try:
+            fields = msgspec.msgpack.decode(message.payload, type=dict[str, Any])
+        except msgspec.DecodeError:
+            return
+        assert topic is not None
+        name, seq = topic.vehicle, fields.get("seq")
+        if topic.kind == "report" and seq != self._seqs.get(name):
+            self._seqs[name] = fields["seq"]
+            self._slots_ms.pop(name, None)
+        elif fields.get("status") == "granted" and seq == self._seqs.get(name):
+            self._slots_ms[name] = fields["start"], fields["end"]
+
+    def slot_ms(self, owner: str) -> tuple[int, int] | None:
+        return self._slots_ms.get(self._names.get(owner, ""))
+
+
+class Referee:
+    """Watches one junction. `overlaps` has the time at which each pair of rectangles first met.
+
+    `slot_errors_ms` has, for each entry with a grant, how long after its start the front crossed.
+    """
+
+    def __init__(self, api: Any, junction: Junction, grants: GrantBook) -> None:
+        self.overlaps: dict[tuple[str, str], int] = {}
+        self.ungranted: list[str] = []
+        self.slot_errors_ms: list[float] = []
+        self._api, self._id, self._grants = api, junction.id, grants
+        # For each lane inside or after the junction, how far its start is past the stop line.
+        self._past_line_m = {way.exit.lane: way.length_m for way in junction.ways}
+        for way in junction.ways:
+            for index, stretch in enumerate(way.inside):
+                self._past_line_m[stretch.lane] = sum(s.length_m for s in way.inside[:index])
+        self._entries = {way.entry.lane for way in junction.ways}
+        self._lanes = self._entries | set(self._past_line_m)
+        self._approaching: set[str] = set()
+        self._sizes: dict[str, tuple[float, float]] = {}
+        self._boxes: dict[str, Rectangle] = {}
+        self._trails: dict[str, _Trail] = {}
+        points = (point for way in junction.ways for s in way.inside for point in s.shape)
+        radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
+        api.junction.subscribeContext(junction.id, _VEHICLES, radius_m, [_POSITION, _ANGLE, _LANE])
+
+    def watch(self, now_ms: int) -> None:
+        vehicles = self._api.vehicle
+        near = self._api.junction.getContextSubscriptionResults(self._id) or {}
+        self._approaching -= set(self._api.simulation.getStartingTeleportIDList())
+        boxes, approaching, sizes, trails = {}, set(), {}, {}
+        for name, seen in near.items():
+            lane = seen[_LANE]
+            size = self._sizes.get(name) or (vehicles.getLength(name), vehicles.getWidth(name))
+            sizes[name] = size
+            heading_deg, length_m = seen[_ANGLE], size[0]
+            if length_m > _RIGID_M:
+                trails[name] = self._trails.get(name) or _Trail(length_m)
+                heading_deg, length_m = trails[name].pose(
+                    vehicles.getDistance(name), seen[_POSITION], heading_deg, lane
+                )
+            if lane not in self._lanes:
+                continue
+            boxes[name] = Rectangle.behind(seen[_POSITION], heading_deg, length_m, size[1])
+            if lane in self._entries:
+                approaching.add(name)
+            elif name in self._approaching or (name not in self._boxes and lane.startswith(":")):
+                past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
+                self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
+        self._approaching, self._boxes = approaching, boxes
+        self._sizes, self._trails = sizes, trails
+        for (a, first), (b, second) in combinations(boxes.items(), 2):
+            if first.overlaps(second):
+                self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
+
+    def _enter(self, name: str, crossed_ms: float) -> None:
+        slot_ms = self._grants.slot_ms(name)
+        if slot_ms is None or crossed_ms > slot_ms[1]:
+            self.ungranted.append(name)
+        else:
+            self.slot_errors_ms.append(crossed_ms - slot_ms[0])

@@ -1,0 +1,75 @@
+"""All the vehicles of a run, a step at a time."""
+
+import random
+from collections.abc import Sequence
+from typing import Any
+
+from rsu.trips import Trip
+from vehicle_agents.mix import Mix
+from vehicle_agents.sumo.approaches import Approaches
+from vehicle_agents.sumo.car import Car
+from vehicle_agents.sumo.course import Roads
+from vehicle_agents.sumo.driver import Driver
+from vehicle_agents.sumo.queues import negotiate
+from vehicle_agents.sumo.radio import Radio
+
+
+class Drivers:
+    """Call `step` after each step of SUMO's, with the unit's time."""
+
+    def __init__(
+        self, api: Any, radios: Sequence[Radio], mix: Mix, seed: int, *, slots: bool = True
+    ) -> None:
+        self._api, self._mix = api, mix
+        self._rng = random.Random(f"mix/{seed}")
+        self._cars: dict[str, Car] = {}
+        self._drivers: dict[str, Driver] = {}
+        self._places = [Approaches[Driver](api, radio, self._cars, slots=slots) for radio in radios]
+        lookouts = [place.lookout for place in self._places]
+        for lookout in lookouts:
+            lookout.neighbours = lookouts
+        self._by_edge = {
+            way.entry.edge: place
+            for place in self._places
+            for way in place.radio.site.junction.ways
+        }
+        self._roads = Roads(api, [way for s in radios for way in s.site.junction.ways])
+        junctions = (radio.site.junction for radio in radios)
+        self._signals = {junction.signal for junction in junctions if junction.signal}
+        self._show_green()
+
+    def step(self, now_ms: int) -> None:
+        simulation, now_s = self._api.simulation, now_ms / 1000
+        for place in self._places:
+            place.radio.advance(now_ms)
+        arrived = simulation.getArrivedIDList()
+        for name in (*simulation.getStartingTeleportIDList(), *arrived):
+            if (driver := self._drivers.pop(name, None)) is not None:
+                driver.vanish()
+                if name not in arrived:
+                    driver.drive(now_s)
+        for name in arrived:
+            self._cars.pop(name, None)
+        for name in (*simulation.getDepartedIDList(), *simulation.getEndingTeleportIDList()):
+            if name not in arrived:
+                car = self._cars[name] = self._cars.get(name) or Car(self._api, name)
+                strategy = self._mix.pick(Trip(name, 0, 0), self._rng)
+                self._drivers[name] = Driver(self._api, car, self._roads, self._by_edge, strategy)
+        awake = [driver for driver in self._drivers.values() if driver.wake_s <= now_s]
+        for driver in awake:
+            driver.observe(now_s)
+        for place in self._places:
+            if place.slots:
+                negotiate(place, now_s)
+        for driver in awake:
+            driver.drive(now_s)
+        self._show_green()
+
+    def _show_green(self) -> None:
+        """SUMO checks for collisions only at a regulated junction, so the signal stays, all green.
+        A scenario's timetable can switch its programme back at any time."""
+        lights = self._api.trafficlight
+        for signal in self._signals:
+            state = lights.getRedYellowGreenState(signal)
+            if state.strip("G") or lights.getProgram(signal) != "online":
+                lights.setRedYellowGreenState(signal, "G" * len(state))

@@ -1,0 +1,86 @@
+"""The order in which the vehicles of each lane report."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from vehicle_agents.sumo.applicant import BACKLOG_S, Applicant
+from vehicle_agents.sumo.approaches import Approaches
+from vehicle_agents.sumo.crossing import Crossing
+from vehicle_agents.sumo.driver import Driver
+
+_SLOW_MPS = 3.0
+
+
+def negotiate(place: Approaches[Driver], now_s: float) -> None:
+    """Let each vehicle, from the front of its lane backwards, report or give up its slot."""
+    queues: dict[str, list[tuple[Driver, Applicant]]] = defaultdict(list)
+    merging, granted = [], [applicant.crossing for applicant in place.leaving]
+    intruders = {}
+    for driver in place.drivers.values():
+        if (applicant := driver.applicant) is not None:
+            queues[applicant.crossing.course.way.entry.lane].append((driver, applicant))
+            granted.append(applicant.crossing)
+        elif driver.wanted_lane is not None and driver.car.speed < _SLOW_MPS:
+            merging.append(driver)
+        if (intrusion := driver.intrusion) is not None:
+            intruders[driver.car.name] = intrusion
+    granted = [crossing for crossing in granted if crossing.start_s is not None]
+    place.lookout.scan(now_s, granted, intruders)
+    backed_up = any((crossing.start_s or 0) > now_s + BACKLOG_S for crossing in granted)
+    for lane, queue in queues.items():
+        queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
+        leader = None
+        for _, applicant in queue:
+            applicant.review(now_s, leader, place.tolerance_s)
+            leader = applicant
+        leader = None
+        folded_m = max((_folded_m(gone.crossing, lane) for gone in place.leaving), default=0.0)
+        for index, (driver, applicant) in enumerate(queue):
+            driver.yield_at_m = _behind_merging(driver, merging) if merging else math.inf
+            if folded_m:
+                behind_m = driver.line_m - folded_m - driver.car.min_gap_m
+                driver.yield_at_m = min(driver.yield_at_m, behind_m)
+            folded_m = max(folded_m, _folded_m(applicant.crossing, lane))
+            if (
+                (leader is None or leader.answered or leader.crossing.past_line_m > 0)
+                and applicant.may_apply(now_s)
+                and driver.yield_at_m == math.inf
+                and all(follower.absent for _, follower in queue[index + 1 :])
+                and not _is_blocked(place, driver, lane)
+            ):
+                applicant.apply(now_s, leader, backed_up)
+            leader = applicant
+
+
+def _is_blocked(place: Approaches[Driver], driver: Driver, lane: str) -> bool:
+    """Whether a vehicle that is not in the queue for `lane` holds it up before the line."""
+    car = driver.car
+    ahead_m = driver.line_m - car.odometer_m
+    name, gap_m = place.api.vehicle.getLeader(car.name, ahead_m) or ("", 0.0)
+    if not name or gap_m + car.min_gap_m >= ahead_m:
+        return False
+    if (other := place.drivers.get(name)) is not None:
+        if other.applicant is None:
+            return True
+        ahead = other.applicant.crossing
+        if ahead.past_line_m > 0 or ahead.course.way.entry.lane == lane:
+            return False
+    return bool(place.api.vehicle.getSpeed(name) < _SLOW_MPS)
+
+
+def _folded_m(crossing: Crossing, lane: str) -> float:
+    """How much of `lane` a vehicle needs to itself until it has turned."""
+    return crossing.car.length_m * (crossing.folds and crossing.course.way.entry.lane == lane)
+
+
+def _behind_merging(driver: Driver, merging: Sequence[Driver]) -> float:
+    """Where to stop so as to let in a vehicle that waits for this lane. Infinite if none does."""
+    car, nearest_m = driver.car, math.inf
+    for other in merging:
+        if other.wanted_lane == car.lane:
+            tail_m = driver.line_m - (other.line_m - other.car.odometer_m) - other.car.length_m
+            stop_m = tail_m - car.min_gap_m - 1
+            if stop_m - car.odometer_m >= car.speed**2 / (2 * car.decel) - 0.5:
+                nearest_m = min(nearest_m, stop_m)
+    return nearest_m
