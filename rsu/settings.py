@@ -16,6 +16,12 @@ _RANGES = {
 }
 
 
+def check_range(name: str, value: object) -> None:
+    low, high = _RANGES[name]
+    if type(value) is not int or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value}")
+
+
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """`policy` is a name. `max_vehicles` bounds the vehicles remembered at one intersection."""
 
@@ -30,10 +36,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _RANGES.items():
-            value = getattr(self, name)
-            if type(value) is not int or not low <= value <= high:
-                raise InputError(f"{name} must be a whole number from {low} to {high}, not {value}")
+        for name in _RANGES:
+            check_range(name, getattr(self, name))
         if self.crossing_ms % (2 * self.tick_ms):
             raise InputError(
                 f"crossing_ms ({self.crossing_ms}) must be an even number of ticks: "

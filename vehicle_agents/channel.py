@@ -5,8 +5,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from rsu.errors import InputError
-from rsu.protocol import Message, PayloadError, Topic, decode_allocation, decode_report, parse_topic
+from rsu.protocol import Message, PayloadError, decode_allocation, decode_report, parse_topic
 from rsu.protocol.times import checked_times
+from rsu.protocol.visit import Visit
 from rsu.scheduling import POLICIES, Policy, Request, Separation, Table
 from rsu.scheduling.table import Slot
 from rsu.settings import Settings
@@ -21,7 +22,6 @@ _IN_SIGHT_MS = 7 * 86_400_000
 class Waiting(NamedTuple):
     """An overheard report that has no slot yet. `closes_ms` is when its round must close."""
 
-    seq: int
     request: Request
     closes_ms: int
 
@@ -43,7 +43,8 @@ class Channel:
         self.separation = Separation(settings.layout, settings.tick_ms, settings.crossing_ms)
         self.granted = Table(self.separation)
         self.waiting: dict[str, Waiting] = {}
-        self._slots: dict[str, tuple[int, Slot]] = {}
+        self._visits: dict[str, Visit] = {}
+        self._slots: dict[str, Slot] = {}
         self._swept_ms: int | None = None
         self._unheard: Channel | None = None
 
@@ -69,42 +70,36 @@ class Channel:
         if topic is None or topic.intersection != self.intersection or message.retain:
             return False
         self._sweep(now_ms)
+        visit = self._visits.get(topic.vehicle) or Visit()
         try:
             if topic.kind == "report":
-                return self._hear_report(topic, message.payload, now_ms)
-            return topic.kind == "allocation" and self._hear_answer(topic, message.payload, now_ms)
+                news = visit.take_report(decode_report(message.payload), now_ms)
+            else:
+                waits = topic.vehicle in self.waiting
+                news = waits and visit.take_answer(decode_allocation(message.payload), now_ms)
+            return news and self._follow(topic.vehicle, visit, now_ms)
         except (PayloadError, InputError):
             return False
 
-    def _hear_report(self, topic: Topic, payload: bytes, now_ms: int) -> bool:
-        report, settings = decode_report(payload), self.settings
-        old, held = self.waiting.get(topic.vehicle), self._slots.get(topic.vehicle)
-        if (old and report.seq <= old.seq) or (held and report.seq <= held[0]):
+    def _follow(self, name: str, visit: Visit, now_ms: int) -> bool:
+        report, answer, old = visit.report, visit.answer, self.waiting.get(name)
+        state, settings, held = visit.state, self.settings, name in self._slots
+        self._visits[name] = visit
+        if held and state != "granted":
+            self.granted.remove(self._slots.pop(name))
+        if state != "waiting" or report is None:
+            self.waiting.pop(name, None)
+            start_ms = answer.start if answer and state == "granted" else None
+            if old and start_ms is not None and abs(start_ms - now_ms) < _IN_SIGHT_MS:
+                self._slots[name] = self.granted.add(old.request.body, start_ms // settings.tick_ms)
+            return held or old is not None
+        if old is not None and answer is not None:
+            self.waiting[name] = old._replace(closes_ms=answer.decide_at or old.closes_ms)
             return False
-        if held and report.type != "done":
-            self.granted.remove(self._slots.pop(topic.vehicle)[1])
-        if report.desired is None or report.type != "report":
-            return self.waiting.pop(topic.vehicle, None) is not None or held is not None
         body = self.separation.body(report.movement, report.length_m, report.speed_mps)
         times = checked_times(report, now_ms, settings.tick_ms, settings.horizon_ms)
-        request = Request(*times, body)
         closes_ms = now_ms + settings.window_ms if old is None else old.closes_ms
-        self.waiting[topic.vehicle] = Waiting(report.seq, request, closes_ms)
-        return True
-
-    def _hear_answer(self, topic: Topic, payload: bytes, now_ms: int) -> bool:
-        waiting = self.waiting.get(topic.vehicle)
-        if waiting is None or (answer := decode_allocation(payload)).seq != waiting.seq:
-            return False
-        if answer.status == "pending":
-            if answer.decide_at is not None:
-                self.waiting[topic.vehicle] = waiting._replace(closes_ms=answer.decide_at)
-            return False
-        del self.waiting[topic.vehicle]
-        start_ms = answer.start if answer.status == "granted" else None
-        if start_ms is not None and abs(start_ms - now_ms) < _IN_SIGHT_MS:
-            slot = self.granted.add(waiting.request.body, start_ms // self.settings.tick_ms)
-            self._slots[topic.vehicle] = (waiting.seq, slot)
+        self.waiting[name] = Waiting(Request(*times, body), closes_ms)
         return True
 
     def _sweep(self, now_ms: int) -> None:
@@ -112,7 +107,8 @@ class Channel:
             return
         self._swept_ms, now = now_ms, now_ms // self.settings.tick_ms
         self.granted.forget(now)
-        while self._slots and self._slots[oldest := next(iter(self._slots))][1].start < now:
+        while self._slots and self._slots[oldest := next(iter(self._slots))].start < now:
             del self._slots[oldest]
-        for name in [n for n, w in self.waiting.items() if w.closes_ms + _LINGER_MS < now_ms]:
-            del self.waiting[name]
+        self.waiting = {n: w for n, w in self.waiting.items() if w.closes_ms + _LINGER_MS >= now_ms}
+        if len(self._visits) > 2 * (len(self._slots) + len(self.waiting)):
+            self._visits = {name: self._visits[name] for name in (*self._slots, *self.waiting)}

@@ -1,12 +1,12 @@
 """Many vehicles as one state machine, with no I/O. Live and virtual runs drive the same one."""
 
-import heapq
 import random
 from collections import deque
 from collections.abc import Callable, Iterable
 
 from rsu.errors import InputError
 from rsu.protocol import Message, parse_topic
+from rsu.timers import Timers, soonest
 from rsu.trips import Outcome, Trip
 from vehicle_agents.channel import Channel
 from vehicle_agents.mix import ALL_HONEST, Mix
@@ -52,9 +52,7 @@ class Fleet:
         # By name in use: the later trips that wait for it.
         self._in_use: dict[str, deque[tuple[Trip, Strategy]] | None] = {}
         self._queued = 0
-        # A heap of (when, name). `_due` says which entries still hold.
-        self._timers: list[tuple[int, str]] = []
-        self._due: dict[str, int] = {}
+        self._timers = Timers[str]()
 
     @property
     def finished(self) -> bool:
@@ -62,18 +60,14 @@ class Fleet:
 
     @property
     def wake_at_ms(self) -> int | None:
-        timer_ms = self._next_timer_ms()
-        if self._next is None:
-            return timer_ms
-        report_ms = self._next.desired_ms - self._ahead_ms
-        return report_ms if timer_ms is None else min(timer_ms, report_ms)
+        return soonest(self._timers.next_ms, self._next and self._next.desired_ms - self._ahead_ms)
 
     def overhear(self, message: Message, now_ms: int) -> None:
         """Take any message, for the vehicles that listen."""
         if self._channel.hear(message, now_ms):
             for vehicle in self._listeners.values():
                 vehicle.notice(now_ms)
-                self._set_timer(vehicle.trip.vehicle, vehicle.wake_at_ms)
+                self._timers.set(vehicle.trip.vehicle, vehicle.wake_at_ms)
 
     def receive(self, message: Message, now_ms: int) -> list[Message]:
         """Take any message, for the vehicle that it is to."""
@@ -96,14 +90,12 @@ class Fleet:
         if vehicle.booking.settled:
             self._finish(topic.vehicle, now_ms)
         else:
-            self._set_timer(topic.vehicle, vehicle.wake_at_ms)
+            self._timers.set(topic.vehicle, vehicle.wake_at_ms)
         return sent
 
     def advance(self, now_ms: int) -> list[Message]:
         sent = []
-        while (due_ms := self._next_timer_ms()) is not None and due_ms <= now_ms:
-            name = heapq.heappop(self._timers)[1]
-            del self._due[name]
+        for _, name in self._timers.take(now_ms):
             sent += self._wake(name, now_ms)
         while (trip := self._next) is not None and trip.desired_ms - self._ahead_ms <= now_ms:
             self._next = next(self._trips, None)
@@ -128,7 +120,7 @@ class Fleet:
         if strategy.listens:
             self._listeners[trip.vehicle] = vehicle
         sent = vehicle.ask(now_ms)
-        self._set_timer(trip.vehicle, vehicle.wake_at_ms)
+        self._timers.set(trip.vehicle, vehicle.wake_at_ms)
         return sent
 
     def _wake(self, name: str, now_ms: int) -> list[Message]:
@@ -138,7 +130,7 @@ class Fleet:
                 self._finish(name, now_ms)
                 return []
             sent = vehicle.advance(now_ms)
-            self._set_timer(name, vehicle.wake_at_ms)
+            self._timers.set(name, vehicle.wake_at_ms)
             return sent
         if queue := self._in_use[name]:
             self._queued -= 1
@@ -151,16 +143,5 @@ class Fleet:
         self._listeners.pop(name, None)
         outcome = vehicle.outcome(trip)
         crossed_ms = now_ms if outcome.end_ms is None else outcome.end_ms
-        self._set_timer(name, max(now_ms, crossed_ms) + self._channel.settings.crossing_ms)
+        self._timers.set(name, max(now_ms, crossed_ms) + self._channel.settings.crossing_ms)
         self._on_outcome(now_ms, outcome)
-
-    def _set_timer(self, name: str, due_ms: int | None) -> None:
-        if due_ms is not None and due_ms != self._due.get(name):
-            self._due[name] = due_ms
-            heapq.heappush(self._timers, (due_ms, name))
-
-    def _next_timer_ms(self) -> int | None:
-        timers = self._timers
-        while timers and self._due.get(timers[0][1]) != timers[0][0]:
-            heapq.heappop(timers)
-        return timers[0][0] if timers else None

@@ -5,6 +5,7 @@ import random
 from rsu.errors import InputError, RunError
 from rsu.protocol import Allocation, Encoding, Message
 from rsu.protocol.booking import Booking
+from rsu.timers import soonest
 from rsu.trips import Outcome, Trip
 from vehicle_agents.channel import Channel
 from vehicle_agents.strategies import Claim, Strategy, View
@@ -48,10 +49,7 @@ class Vehicle:
 
     @property
     def wake_at_ms(self) -> int | None:
-        resend_ms, think_ms = self.booking.wake_at_ms, self._think_at_ms
-        if resend_ms is None or think_ms is None:
-            return resend_ms
-        return min(resend_ms, think_ms)
+        return soonest(self.booking.wake_at_ms, self._think_at_ms)
 
     def ask(
         self, now_ms: int, trip: Trip | None = None, *, decide_by_ms: int | None = None

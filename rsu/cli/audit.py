@@ -9,6 +9,7 @@ from msgspec import Struct
 from rsu.cli.audit_tables import print_pairs, print_rounds, print_streams
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options
 from rsu.cli.lies import seconds
+from rsu.cli.options import given_flags
 from rsu.cli.output import json_option, print_json, progress, say
 from rsu.cli.policy_list import Contender, contenders, many_policies
 from rsu.cli.unit_options import UnitFlags, unit_options
@@ -129,10 +130,9 @@ def _refuse_unused(parts: tuple[str, ...]) -> None:
     needs["streams"] += ["demand", "rate", "count", "duration", "ahead_ms", "window_ms"]
     needs["streams"] += ["lead_ms", "horizon_ms", "max_vehicles"]
     needs["streams" if "streams" in parts else "rounds"].append("layout")
-    source = click.get_current_context().get_parameter_source
     for part, flags in needs.items():
         for flag in flags:
-            if part not in parts and source(flag) is click.core.ParameterSource.COMMANDLINE:
+            if part not in parts and flag in given_flags():
                 raise InputError(
                     f"--{flag.replace('_', '-')} is for {part}, which --only leaves out"
                 )

@@ -1,14 +1,13 @@
 """The flags that say who drives, shared by every command that runs vehicles."""
 
-import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import click
 
+from rsu.cli.options import FILE, group
 from rsu.cli.output import note
 from rsu.errors import InputError
 from rsu.settings import Settings
@@ -20,25 +19,6 @@ from vehicle_agents.strategies import load_strategy
 from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson
 
 _QUICK_READ_BYTES = 3_000_000
-
-_Command = Callable[..., None]
-_Decorator = Callable[[_Command], _Command]
-
-
-def _group(name: str, build: Callable[..., object], **options: dict[str, Any]) -> _Decorator:
-    """A decorator that adds these options, and passes `build(**their values)` as `name`."""
-
-    def decorate(command: _Command) -> _Command:
-        @functools.wraps(command)
-        def gather(**arguments: Any) -> None:
-            built = build(**{key: arguments.pop(key) for key in options})
-            command(**{name: built}, **arguments)
-
-        for key, attributes in reversed(options.items()):
-            gather = click.option(f"--{key.replace('_', '-')}", **attributes)(gather)
-        return gather
-
-    return decorate
 
 
 @dataclass(frozen=True)
@@ -119,7 +99,7 @@ class FleetFlags:
         return count
 
 
-strategy_options = _group(
+strategy_options = group(
     "strategy_flags",
     StrategyFlags,
     strategic={
@@ -134,11 +114,11 @@ strategy_options = _group(
     },
 )
 
-fleet_options = _group(
+fleet_options = group(
     "fleet_flags",
     FleetFlags,
     demand={
-        "type": click.Path(dir_okay=False, path_type=Path),
+        "type": FILE,
         "help": "A table of vehicles, with `desired` in seconds or as a timestamp.",
     },
     rate={
@@ -159,7 +139,7 @@ fleet_options = _group(
     },
 )
 
-impairment_options = _group(
+impairment_options = group(
     "impairment",
     Impairment,
     loss={"default": 0.0, "metavar": "SHARE", "help": "The share of messages lost, each way."},

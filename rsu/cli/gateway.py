@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 from msgspec.structs import asdict, replace
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import EXISTING_FILE, FOLDER, given_flags
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import save_layout
+from rsu.files.drafts import check_output
 from rsu.gateway.lanes import LaneMap, load_lanes, save_lanes
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
 from rsu.mqtt.endpoint import Endpoint
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _JUNCTION_ID = click.IntRange(0, 65_535)
 _LABELS = {
     "cams": "CAMs",
@@ -43,7 +43,7 @@ _LABELS = {
 )
 @broker_options(required=False)
 @click.option("--intersection", metavar="ID", multiple=True, help="The unit's name for it.")
-@click.option("--lanes", type=_FILE, help="A lane file. The layout `single` needs none.")
+@click.option("--lanes", type=EXISTING_FILE, help="A lane file. The layout `single` needs none.")
 @click.option(
     "--junction-id",
     type=_JUNCTION_ID,
@@ -88,9 +88,9 @@ def command(
     """
     context = click.get_current_context()
     if context.invoked_subcommand is not None:
-        for parameter in context.command.params:
-            if context.get_parameter_source(parameter.name or "") == ParameterSource.COMMANDLINE:
-                raise InputError(f"{parameter.opts[0]} does not go before import-map")
+        if given_flags():
+            flag = next(p.opts[0] for p in context.command.params if p.name in given_flags())
+            raise InputError(f"{flag} does not go before import-map")
         return
     _need_extra()
     if endpoint is None or not intersection:
@@ -110,10 +110,10 @@ def command(
 
 
 @command.command("import-map")
-@click.argument("file", type=_FILE)
+@click.argument("file", type=EXISTING_FILE)
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     required=True,
     help="The folder for lanes.toml and layout.toml.",
 )
@@ -150,8 +150,8 @@ def _import_map(
         raise InputError("--speed-mps and --length-m must be numbers")
     lanes_path, layout_path = out / "lanes.toml", out / "layout.toml"
     for path in (lanes_path, layout_path):
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists; pass --overwrite to replace it")
+        if out.exists():
+            check_output(path, overwrite=overwrite)
     payload = read_map(file)
     try:
         made = import_map(payload, junction_id=junction_id, speed_mps=speed_mps, length_m=length_m)

@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 import msgspec
 
+from rsu.cli.options import FILE
 from rsu.cli.output import print_json, print_table, say
-from rsu.errors import InputError
 from rsu.files.drafts import replacing
 from rsu.results import Results, Score
 from rsu.settings import Settings
@@ -18,7 +18,7 @@ from rsu.trips import UNKNOWN_STRATEGY, Outcome
 
 slots_option = click.option(
     "--slots",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Write a CSV with a row for each granted vehicle.",
 )
 
@@ -28,22 +28,12 @@ _COLUMNS = (
 )
 
 
-def refuse_same_file(**paths: Path | None) -> None:
-    """Refuse two flags that name one file, since writing one would destroy the other."""
-    flags: dict[Path, str] = {}
-    for flag, path in paths.items():
-        if path is not None and flags.setdefault(path.resolve(), flag) != flag:
-            raise InputError(f"--{flags[path.resolve()]} and --{flag} name the same file, {path}")
-
-
 @contextmanager
 def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
     """Yields a function to call with each outcome. An older file stays until the run has ended."""
     if path is None:
         yield lambda outcome: None
         return
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         rows = csv.writer(file, lineterminator="\n")
         rows.writerow(_COLUMNS.split(","))

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.lies import lie_sentence, seconds, span
+from rsu.cli.options import FILE
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.errors import InputError
 from rsu.game.rules import Times
@@ -41,7 +42,7 @@ _DEFAULTS = Settings()
 )
 @click.option(
     "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Draw the timeline and the plane of both slots, as .png, .svg or .pdf.",
 )
 @json_option

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import FILE
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
@@ -15,12 +16,10 @@ from rsu.logs.recorder import LogWriter
 from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import check_name
 
-_PATH = click.Path(dir_okay=False, path_type=Path)
-
 
 @click.command()
-@click.argument("file", type=_PATH, required=False)
-@click.option("--out", type=_PATH, help="Another way to name FILE.")
+@click.argument("file", type=FILE, required=False)
+@click.option("--out", type=FILE, help="Another way to name FILE.")
 @broker_options()
 @click.option(
     "--intersection",

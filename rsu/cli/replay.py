@@ -9,24 +9,23 @@ from typing import Any
 import click
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import FILE
 from rsu.cli.outcomes import slots_file, slots_option
 from rsu.cli.output import json_option, note, print_json, progress, say
-from rsu.cli.replay_options import refuse_a_log, select
 from rsu.cli.replay_results import as_object, moment, print_replay
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
-from rsu.files import load_layout
 from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.logs.export import describe, export
-from rsu.logs.log import Log, open_log
+from rsu.logs.log import Log, open_log, refuse_a_log
 from rsu.logs.replay import Replay
-from rsu.logs.selection import Selection
+from rsu.logs.selection import Selection, select
 from rsu.logs.units import WhatIf
+from rsu.logs.what_ifs import needs_own_policy, what_ifs_for
 from rsu.mqtt.endpoint import Endpoint
-from rsu.plugins import load_policy
 from rsu.protocol import Message
 from rsu.results import Tally
-from rsu.scheduling import POLICIES, Policy
+from rsu.scheduling import Policy
 
 
 @click.command()
@@ -45,7 +44,7 @@ from rsu.scheduling import POLICIES, Policy
     "--export",
     "target",
     metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Only write the messages to FILE.mcap or FILE.jsonl.",
 )
 @click.option("--overwrite", is_flag=True, help="Let --export replace a file.")
@@ -93,7 +92,7 @@ def command(
     if compare and slots and "policy" not in unit_flags.given:
         raise InputError("--slots holds one run: with --compare, choose it with --policy")
 
-    changes, policy = _changes(unit_flags)
+    changes, policy = unit_flags.loaded()
     log = open_log(path, fallback=changes)
     selection = select(log, intersections, vehicles, since, until)
     if endpoint is not None:
@@ -107,45 +106,7 @@ def command(
             say(f"{moment(time_ms)}  {describe(message)}")
         _conclude(log, {}, as_json)
     else:
-        _replay(log, selection, _what_ifs(log, changes, policy, compare), policy, slots, as_json)
-
-
-def _changes(flags: UnitFlags) -> tuple[dict[str, Any], Policy | None]:
-    changes, policy = dict(flags.given), None
-    if "policy" in changes:
-        policy = load_policy(changes["policy"])
-        changes["policy"] = policy.name
-    if "layout" in changes:
-        changes["layout"] = load_layout(changes["layout"])
-    return changes, policy
-
-
-def _what_ifs(
-    log: Log, changes: dict[str, Any], policy: Policy | None, compare: bool
-) -> dict[str, WhatIf]:
-    """By label. The first is the one that the user's settings ask for."""
-    recorded = log.settings
-    others = [
-        f"{name} {value.name if name == 'layout' else value}"
-        for name, value in changes.items()
-        if name != "policy"
-    ]
-    what_ifs = {}
-    # A policy of the user's own, under the recorded name, is there to repeat the run.
-    repeats = (
-        log.exact and changes == {"policy": recorded.policy} and policy not in POLICIES.values()
-    )
-    runnable = policy is not None or recorded.policy in POLICIES
-    if changes and not repeats and (policy or not compare) and (runnable or log.exact):
-        if not runnable:
-            raise InputError(_own_policy(log))
-        label = ", ".join([changes.get("policy", recorded.policy), *others])
-        what_ifs[label] = WhatIf(changes, policy)
-    elif not (log.exact or compare) and runnable and recorded.layout != UNKNOWN_LAYOUT:
-        what_ifs[recorded.policy] = WhatIf()
-    for name in POLICIES if compare else ():
-        what_ifs.setdefault(", ".join([name, *others]), WhatIf(changes | {"policy": name}))
-    return {f"if {label}" if label == "recorded" else label: it for label, it in what_ifs.items()}
+        _replay(log, selection, what_ifs_for(log, changes, policy, compare), policy, slots, as_json)
 
 
 def _replay(
@@ -157,7 +118,7 @@ def _replay(
     as_json: bool,
 ) -> None:
     if slots is not None:
-        refuse_a_log(slots, "--slots")
+        refuse_a_log(slots)
     replay = Replay(log, list(what_ifs.values()), policy=policy, selection=selection)
     tallies = {label: Tally() for label in ("recorded", *what_ifs)}
     asked = any(what_if.changes for what_if in what_ifs.values())
@@ -180,20 +141,13 @@ def _replay(
     if replay.difference is not None or any(replay.violations):
         sys.exit(1)
     if log.exact and not replay.repeated and not what_ifs:
-        raise InputError(_own_policy(log))
+        raise InputError(needs_own_policy(log))
     for name in replay.intersections if replay.checker.unjudged else ():
         wanted = not selection.intersections or name in selection.intersections
         if wanted and replay.settings_at(name).layout == UNKNOWN_LAYOUT:
             raise InputError(
                 f"the grants at {name!r} cannot be judged without its layout: give it with --layout"
             )
-
-
-def _own_policy(log: Log) -> str:
-    return (
-        f"the log was made under the policy {log.settings.policy[:128]!r}, which is not built in, "
-        "and a log never loads code: give it with --policy FILE.py:NAME"
-    )
 
 
 def _selected(

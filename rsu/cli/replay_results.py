@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 from rsu.cli.outcomes import print_scores
 from rsu.cli.output import say
-from rsu.cli.replay_options import is_dated
 from rsu.logs.replay import Replay
+from rsu.logs.selection import is_dated
 from rsu.results import Results, Score
 from rsu.trips import UNKNOWN_STRATEGY
 
@@ -120,7 +120,7 @@ def _print_safety(replay: Replay, columns: dict[str, Results]) -> None:
         say(f"  {moment(violation.time_ms)}  {violation.rule}: {violation.sentence}")
     if checker.count > len(checker.violations):
         say(f"  and {checker.count - len(checker.violations):,} more")
-    if checker.count and any("assumed" in note for note in replay.notes):
+    if checker.count and replay.assumed:
         say("Some settings were assumed. If the unit ran with others, give them as flags.")
     for label, results in columns.items():
         if label != "recorded" and results.violations:

@@ -4,13 +4,14 @@ from pathlib import Path
 
 import click
 
+from rsu.cli.options import EXISTING_FILE
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.files import load_layout
 from rsu.views.report import write_report
 
 
 @click.command("report")
-@click.argument("log", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("log", type=EXISTING_FILE)
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The HTML file.")
 @click.option("--layout", metavar="NAME", help="The layout of a capture that does not hold it.")
 @click.option("--no-compare", is_flag=True, help="Skip the other policies: most of the work.")

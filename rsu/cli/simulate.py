@@ -13,10 +13,12 @@ from rsu.cli.fleet_options import (
     impairment_options,
     strategy_options,
 )
-from rsu.cli.outcomes import finish_with, refuse_same_file, slots_file, slots_option
+from rsu.cli.options import FILE
+from rsu.cli.outcomes import finish_with, slots_file, slots_option
 from rsu.cli.output import json_option, note, progress
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
+from rsu.files.drafts import refuse_same_file
 from rsu.logs.recorder import Recorder
 from rsu.trips import Outcome
 from rsu.unit import Unit
@@ -31,7 +33,7 @@ from vehicle_agents.simulation import simulate
 @impairment_options
 @click.option("--intersection", default="sim", metavar="ID", help="Its name in logs and files.")
 @slots_option
-@click.option("--record", type=click.Path(dir_okay=False, path_type=Path), help="Write a log.")
+@click.option("--record", type=FILE, help="Write a log.")
 @click.option("--overwrite", is_flag=True, help="Replace the log if it exists.")
 @json_option
 def command(

@@ -4,36 +4,22 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import impairment_options, strategy_options
+from rsu.cli.options import EXISTING_FILE, FILE, FOLDER, given_flags
 from rsu.cli.outcomes import slots_option
 from rsu.cli.output import json_option
 from rsu.cli.unit_options import unit_options
-from rsu.sumo.scenario import (
-    DEFAULT_DURATION_S,
-    DEFAULT_MARGIN_MS,
-    DEFAULT_RATE_PER_HOUR,
-)
+from rsu.sumo.scenario import DEFAULT_DURATION_S, DEFAULT_MARGIN_MS, DEFAULT_RATE_PER_HOUR
 from rsu.sumo.tools import need_sumo
 
 # With --save-layout and none but these, there is nothing to run.
-_ABOUT_THE_LAYOUT = {
-    "sumocfg",
-    "junctions",
-    "intersection",
-    "margin_ms",
-    "lanes",
-    "save_layout",
-    "as_json",
-}
+_LAYOUT_FLAGS = {"sumocfg", "junctions", "intersection", "margin_ms", "lanes", "as_json"}
 
 
 @click.command("sumo")
-@click.argument(
-    "sumocfg", required=False, type=click.Path(exists=True, dir_okay=False, path_type=Path)
-)
+@click.argument("sumocfg", required=False, type=EXISTING_FILE)
 @click.option(
     "--junction",
     "junctions",
@@ -74,13 +60,13 @@ _ABOUT_THE_LAYOUT = {
 @click.option("--no-slots", is_flag=True, help="Let all drive on unasked, to test the judges.")
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     help="Keep SUMO's outputs, the layout, the log, the report and the plot in this folder.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier run's files in --out.")
 @click.option(
     "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Where --compare draws.  [default: compare.png in --out, or else a new file here]",
 )
 @click.option(
@@ -106,10 +92,5 @@ def command(**flags: Any) -> None:
     need_sumo()
     from rsu.cli.sumo_job import Job
 
-    context = click.get_current_context()
-    given = {
-        name
-        for name in context.params
-        if context.get_parameter_source(name) is not ParameterSource.DEFAULT
-    }
-    Job(**flags).do(layout_only="save_layout" in given and given <= _ABOUT_THE_LAYOUT)
+    given = set(given_flags())
+    Job(**flags).do(layout_only=given - _LAYOUT_FLAGS == {"save_layout"})

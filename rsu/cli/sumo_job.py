@@ -1,39 +1,32 @@
-"""What `rsu sumo` does with its flags. It is imported only once SUMO is known to be there."""
+"""The flags of `rsu sumo`, checked and passed on. Imported once SUMO is known to be there."""
 
-import asyncio
-import itertools
 import shlex
-import shutil
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import asdict, replace
 
 from rsu.cli.fleet_options import StrategyFlags
-from rsu.cli.outcomes import refuse_same_file, slots_file
+from rsu.cli.outcomes import slots_file
 from rsu.cli.output import note, print_json, progress, say
 from rsu.cli.sumo_output import print_outcome
 from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
-from rsu.files import save_layout
+from rsu.files.drafts import refuse_same_file, unused
 from rsu.mqtt.endpoint import Endpoint
-from rsu.protocol import check_name
 from rsu.scheduling import Policy
-from rsu.settings import Settings
+from rsu.settings import Settings, check_range
+from rsu.studies.sumo import Series, old_files
 from rsu.sumo import scenario as scenarios
-from rsu.sumo.comparison import compare, pooled
-from rsu.sumo.rivals import RIVALS, Rivals
+from rsu.sumo.comparison import pooled
 from rsu.sumo.study import Study, log_path, prepare
-from rsu.sumo.summary import Journeys, Summary
-from rsu.trips import Outcome
 from rsu.views.plots.delays import plot_delays
+from rsu.views.plots.files import check_path
+from rsu.views.report import write_report
 from vehicle_agents.network import PERFECT, Impairment
-from vehicle_agents.sumo.live import run_live
-from vehicle_agents.sumo.run import Options, run
-
-_OUR_FILES = ("tripinfo.xml", "collisions.xml", "log.jsonl", "log-*.jsonl", "summary.json")
+from vehicle_agents.sumo.run import Options
 
 
 @dataclass(frozen=True)
@@ -64,16 +57,18 @@ class Job:
         self._check_flags()
         settings, policy = self.unit_flags.resolve()
         if "seed" not in self.unit_flags.given:
-            settings = msgspec.structs.replace(settings, seed=settings.seed % 1_000_000)
+            settings = replace(settings, seed=settings.seed % 1_000_000)
         with tempfile.TemporaryDirectory(prefix="rsu-sumo-") as name:
             work = Path(name)
             study = self._study(work)
-            layouts = [] if self.save_layout is None else _save_layouts(study, self.save_layout)
+            layouts = {} if self.save_layout is None else study.save_layouts(self.save_layout)
             if not layout_only:
-                self._run_all(study, settings, policy, work)
+                link = self.endpoint or self.impairment
+                self._run(Series(study, work, link, progress), settings, policy)
             elif self.as_json:
-                print_json({"layouts": [{"intersection": n, "file": str(p)} for n, p in layouts]})
-            for intersection, path in layouts:
+                files = [{"intersection": n, "file": str(p)} for n, p in layouts.items()]
+                print_json({"layouts": files})
+            for intersection, path in layouts.items():
                 flags = shlex.join(["--intersection", intersection, "--layout", str(path)])
                 tell = say if layout_only and not self.as_json else note
                 tell(f"To serve the layout: rsu serve --broker URL {flags}")
@@ -120,15 +115,9 @@ class Job:
             **{"save-layout": self.save_layout},
         )
         if self.plot is not None and self.plot.parent != self.out:
-            from rsu.views.plots.files import check_path
-
             check_path(self.plot)
-        if self.out is not None and not self.overwrite and (old := self._old_files(self.out)):
+        if self.out is not None and not self.overwrite and (old := old_files(self.out)):
             raise InputError(f"{old[0]} exists: choose another --out, or add --overwrite")
-
-    def _old_files(self, out: Path) -> list[Path]:
-        patterns = (f"{folder}{name}" for folder in ("", "seed-*/") for name in _OUR_FILES)
-        return [path for pattern in patterns for path in sorted(out.glob(pattern))]
 
     def _study(self, work: Path) -> Study:
         if self.sumocfg is not None:
@@ -138,132 +127,58 @@ class Job:
             duration_s = self.duration or scenarios.DEFAULT_DURATION_S
             scenario = scenarios.four_arm(work, rate, duration_s, lanes=self.lanes or 1)
         study = prepare(scenario, work, self.junctions, self.margin_ms)
-        if self.intersection is None:
-            return study
-        if len(study.sites) > 1:
-            raise InputError(f"--intersection names one junction, and there are {len(study.sites)}")
-        (site,) = study.sites
-        junction = replace(site.junction, name=check_name(self.intersection, "intersection"))
-        return replace(study, sites=[replace(site, junction=junction)])
+        return study if self.intersection is None else study.named(self.intersection)
 
-    def _run_all(self, study: Study, settings: Settings, policy: Policy, work: Path) -> None:
-        seeds = [settings.seed + index for index in range(self.seeds)]
-        msgspec.structs.replace(settings, seed=seeds[-1]).__post_init__()
+    def _run(self, series: Series, settings: Settings, policy: Policy) -> None:
+        seeds = range(settings.seed, settings.seed + self.seeds)
+        check_range("seed", seeds[-1])
         if self.out is not None:
-            self._clear_out(self.out, study, work)
-        runs = []
+            series.start_afresh(self.out)
+        own = policy if self.endpoint is None or "policy" in self.unit_flags.given else None
+        mix = self.strategy_flags.mix(self.rate or scenarios.DEFAULT_RATE_PER_HOUR)
+        record = self.out is not None and not self.no_slots
         with slots_file(self.slots) as write_slot:
+            options = Options(mix, not self.no_slots, self.gui, record, write_slot)
             for seed in seeds:
-                folder = self.out or work
-                folder = folder / f"seed-{seed}" if self.seeds > 1 else folder
-                folder.mkdir(exist_ok=True)
-                settings = msgspec.structs.replace(settings, seed=seed)
-                summary, announced = self._run(
-                    study, settings, policy, folder.resolve(), write_slot
-                )
-                runs.append(summary)
-                if self.out is not None and not self.no_slots:
-                    _write_reports(study, folder)
+                folder = (self.out or series.work) / (f"seed-{seed}" if self.seeds > 1 else "")
+                name = series.add(replace(settings, seed=seed), own, options, folder)
+                if record:
+                    _write_reports(series.study, folder)
+        self._show(series, "no slots" if self.no_slots else name)
+
+    def _show(self, series: Series, control: str) -> None:
         title = self.sumocfg.name if self.sumocfg else "four-arm junction"
-        control = "no slots" if self.no_slots else announced.policy
+        seeds, runs, sites = list(series.runs), list(series.runs.values()), series.study.sites
         total, comparison, plot = pooled(runs), None, None
         result = {
             "scenario": title,
             "policy": None if self.no_slots else control,
             "seed": seeds[0],
-            "junctions": [site.junction.id for site in study.sites],
-            **msgspec.structs.asdict(total),
-            "runs": [
-                {"seed": s, **msgspec.structs.asdict(r)} for s, r in zip(seeds, runs, strict=True)
-            ],
+            "junctions": [site.junction.id for site in sites],
+            **asdict(total),
+            "runs": [{"seed": seed, **asdict(run)} for seed, run in series.runs.items()],
         }
         if self.compare:
-            rivals = Rivals(study, work)
-            results = {name: [_rival(rivals, name, s, study) for s in seeds] for name in RIVALS}
-            comparison, plot = compare(runs, results, rivals.signals), self._plot_path()
-            plot_delays(title, {control: runs, **results}, plot)
-            result |= msgspec.structs.asdict(comparison) | {"plot": str(plot)}
+            comparison, rivals = series.against_rivals()
+            name = Path("compare.png")
+            plot = self.plot or (self.out / name if self.out else unused(name)[0])
+            plot_delays(title, {control: runs, **rivals}, plot)
+            result |= asdict(comparison) | {"plot": str(plot)}
         if self.out is not None:
-            (self.out / "summary.json").write_bytes(
-                msgspec.json.format(msgspec.json.encode(result))
-            )
+            text = msgspec.json.format(msgspec.json.encode(result))
+            (self.out / "summary.json").write_bytes(text)
         if self.as_json:
             print_json(result)
         else:
-            print_outcome(title, control, len(study.sites), seeds, total, comparison)
+            print_outcome(title, control, len(sites), seeds, total, comparison)
             for what, path in (("The plot is", plot), ("The files are in", self.out)):
                 if path is not None:
                     say(f"{what} {path}")
         if total.faults:
             raise SystemExit(1)
 
-    def _clear_out(self, out: Path, study: Study, work: Path) -> None:
-        out.mkdir(parents=True, exist_ok=True)
-        for path in self._old_files(out):
-            path.unlink()
-        _save_layouts(study, out / ("layout.toml" if len(study.sites) == 1 else "layouts"))
-        if self.sumocfg is None:
-            for path in work.glob("four-arm.*"):
-                shutil.copy(path, out)
-
-    def _run(
-        self,
-        study: Study,
-        settings: Settings,
-        policy: Policy,
-        folder: Path,
-        write_slot: Callable[[Outcome], None],
-    ) -> tuple[Summary, Settings]:
-        with progress(f"seed {settings.seed}: vehicles arrived", study.vehicles) as show:
-            options = Options(
-                mix=self.strategy_flags.mix(self.rate or scenarios.DEFAULT_RATE_PER_HOUR),
-                slots=not self.no_slots,
-                gui=self.gui,
-                record=self.out is not None and not self.no_slots,
-                on_outcome=write_slot,
-                on_progress=show,
-            )
-            if self.endpoint is None:
-                link = self.impairment
-                return run(
-                    study, settings, folder, options, policy=policy, impairment=link
-                ), settings
-            own = policy if "policy" in self.unit_flags.given else None
-            return asyncio.run(run_live(study, self.endpoint, settings.seed, folder, options, own))
-
-    def _plot_path(self) -> Path:
-        if self.plot is not None or self.out is not None:
-            return self.plot or Path(self.out or "", "compare.png")
-        names = (f"compare{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
-        return next(path for path in map(Path, names) if not path.exists())
-
-
-def _rival(rivals: Rivals, name: str, seed: int, study: Study) -> Journeys:
-    with progress(f"{name}, seed {seed}: vehicles arrived", study.vehicles) as show:
-        return rivals.run(name, seed, show)
-
-
-def _save_layouts(study: Study, path: Path) -> list[tuple[str, Path]]:
-    several = len(study.sites) > 1
-    if several and path.suffix == ".toml":
-        raise InputError(
-            f"{len(study.sites)} junctions have a layout each: give --save-layout a folder, or "
-            "choose one with --junction"
-        )
-    if several:
-        path.mkdir(exist_ok=True)
-    saved = []
-    for site in study.sites:
-        saved.append(
-            (site.junction.name, path / f"{site.file_stem}.toml" if path.is_dir() else path)
-        )
-        save_layout(site.layout, saved[-1][1])
-    return saved
-
 
 def _write_reports(study: Study, folder: Path) -> None:
-    from rsu.views.report import write_report
-
     for site in study.sites:
         log = log_path(study, site, folder)
         report = log.with_name(f"report{log.stem.removeprefix('log')}.html")

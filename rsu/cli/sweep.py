@@ -9,15 +9,16 @@ import click
 from msgspec.structs import replace
 
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags
+from rsu.cli.options import FILE, FOLDER
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.cli.policy_list import contenders, many_policies, split_lists
 from rsu.cli.unit_options import UnitFlags, unit_options
-from rsu.errors import InputError, RunError
-from rsu.settings import Settings
-from rsu.studies.sweep.journal import Journal
-from rsu.studies.sweep.runs import Cell, Run, Traffic, keys_of
-from rsu.studies.sweep.summary import PLOTS, Estimate, summarise, write_csv
-from rsu.studies.sweep.workers import check_dask, run_here, run_on_dask, usable_cores
+from rsu.errors import InputError
+from rsu.settings import Settings, check_range
+from rsu.studies.sweep.grid import Sweep
+from rsu.studies.sweep.runs import Cell, Demand, Run
+from rsu.studies.sweep.summary import PLOTS, Estimate
+from rsu.studies.sweep.workers import check_dask
 from vehicle_agents.mix import Mix
 from vehicle_agents.traffic import AHEAD_MS
 
@@ -26,7 +27,6 @@ _SHARES = "0,0.25,0.5,0.75,1"
 _VEHICLES = 300
 _MAX_RUNS = 100_000
 _MAX_TRAFFICS = 24
-_JOURNAL = "journal.jsonl"
 
 
 @many_policies("all")
@@ -41,7 +41,7 @@ _JOURNAL = "journal.jsonl"
 @click.option(
     "--demand",
     multiple=True,
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="A table of vehicles as traffic. Repeat for more.",
 )
 @click.option(
@@ -77,7 +77,7 @@ _JOURNAL = "journal.jsonl"
 )
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     default="sweep",
     help="The folder for the results. Runs found there are not done again.  [default: sweep]",
 )
@@ -114,7 +114,7 @@ def command(
             raise InputError("--jobs cannot be set for a Dask cluster that is already running")
     field = contenders(unit_flags, "all", Settings())
     settings = field[0].settings
-    replace(settings, seed=settings.seed + seeds - 1).__post_init__()
+    check_range("seed", settings.seed + seeds - 1)
     rates = _numbers("--rate", rate or (() if demand else (_RATES,)))
     shares = [Mix(share).share for share in _numbers("--strategic", strategic or (_SHARES,))]
     if len(rates) + len(demand) > _MAX_TRAFFICS:
@@ -130,17 +130,20 @@ def command(
             field, traffics, shares, range(seeds)
         )
     ]
-    cells = dict(zip(keys_of(grid), grid, strict=True))
-    runs, reused = _run(cells, out, jobs or usable_cores(), dask)
+    sweep = Sweep(grid, out)
+    if sweep.reused:
+        note(f"{sweep.reused:,} of {len(sweep.cells):,} runs are in {out} already.")
+    with progress("runs", len(sweep.cells)) as update:
+        runs, estimates = sweep.run(jobs, dask, update)
 
     from rsu.views.plots.sweep import plot_sweep
 
-    estimates = summarise(runs)
-    write_csv(out / "summary.csv", Estimate, estimates)
     for name in PLOTS:
         plot_sweep(estimates, name, out / f"{name}.png")
     if as_json:
-        print_json({"out": str(out), "runs": len(runs), "reused": reused, "summary": estimates})
+        print_json(
+            {"out": str(out), "runs": len(runs), "reused": sweep.reused, "summary": estimates}
+        )
     else:
         _print(estimates)
         say(f"{len(runs):,} runs. The CSV files and plots are in {out}")
@@ -155,48 +158,15 @@ def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
         raise InputError(f"{flag} takes numbers with commas between, not {wrong!r}") from None
 
 
-def _traffic(flags: FleetFlags, settings: Settings) -> Traffic:
+def _traffic(flags: FleetFlags, settings: Settings) -> Demand:
     found = flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
     rate = found.mix.rate_per_hour
     if flags.demand is None:
-        return Traffic(f"{rate:.12g} an hour", rate, found.count)
+        return Demand(f"{rate:.12g} an hour", rate, found.count)
     if any(trip.strategy is not None for trip in found.trips):
         note(f"The strategies named in {flags.demand} are not used: --strategic decides.")
     unnamed = tuple(trip._replace(strategy=None) for trip in found.trips)
-    return Traffic(str(flags.demand), rate, found.count, unnamed)
-
-
-def _run(cells: dict[str, Cell], out: Path, jobs: int, dask: str | None) -> tuple[list[Run], int]:
-    """The runs in the order of the grid, and how many of them were there already."""
-    if not (out / _JOURNAL).exists():
-        for name in ("runs.csv", "summary.csv", *(f"{plot}.png" for plot in PLOTS)):
-            if (out / name).exists():
-                raise InputError(f"{out / name} is not from a sweep's journal: use another --out")
-    out.mkdir(parents=True, exist_ok=True)
-    journal = Journal(out / _JOURNAL)
-    to_do = {key: cell for key, cell in cells.items() if key not in journal.runs}
-    reused = done = len(cells) - len(to_do)
-    if reused:
-        note(f"{reused:,} of {len(cells):,} runs are in {out} already.")
-    try:
-        with progress("runs", len(cells)) as update:
-
-            def keep(key: str, run: Run) -> None:
-                nonlocal done
-                journal.add(key, run)
-                update(done := done + 1)
-
-            if dask is not None and to_do:
-                run_on_dask(to_do, dask, jobs, keep)
-            else:
-                run_here(to_do, jobs, keep)
-    except KeyboardInterrupt:
-        raise RunError(
-            f"stopped after {done:,} of {len(cells):,} runs; the same command goes on from here"
-        ) from None
-    runs = [journal.runs[key] for key in cells]
-    write_csv(out / "runs.csv", Run, runs)
-    return runs, reused
+    return Demand(str(flags.demand), rate, found.count, unnamed)
 
 
 def _print(estimates: list[Estimate]) -> None:

@@ -10,11 +10,12 @@ from msgspec.structs import replace
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
-from rsu.cli.outcomes import finish_with, refuse_same_file, slots_file, slots_option
+from rsu.cli.outcomes import finish_with, slots_file, slots_option
 from rsu.cli.output import json_option, progress
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
+from rsu.files.drafts import refuse_same_file
 from rsu.mqtt.endpoint import Endpoint
 from rsu.plugins import load_policy
 from rsu.protocol import check_name

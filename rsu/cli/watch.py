@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import EXISTING_FILE
 from rsu.cli.output import note, progress, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
@@ -20,7 +21,7 @@ from rsu.views.watch import playing, watching
 
 
 @click.command("watch")
-@click.argument("log", required=False, type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("log", required=False, type=EXISTING_FILE)
 @broker_options(required=False)
 @click.option("--layout", metavar="NAME", help="The layout of a unit that does not announce it.")
 @click.option(

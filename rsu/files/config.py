@@ -10,7 +10,7 @@ from rsu.files.layouts import built_in_name, is_there, no_such_layout
 from rsu.files.toml import Document
 from rsu.files.wording import choices, same_name, shown
 from rsu.scheduling import POLICIES
-from rsu.settings import Settings
+from rsu.settings import Settings, check_range
 
 CONFIG_VERSION = 1
 
@@ -66,7 +66,6 @@ def _layout(reference: str, document: Document) -> str:
 
 
 def _beside(config: Path, reference: str) -> Path:
-
     path = Path(reference).expanduser() if reference.startswith("~/") else Path(reference)
     return config.absolute().parent / path
 
@@ -74,7 +73,6 @@ def _beside(config: Path, reference: str) -> Path:
 def _check_range(name: str, value: Any, document: Document) -> None:
     """How settings fit one another is judged later, since a flag may still change either."""
     try:
-        Settings(**{name: value})
+        check_range(name, value)
     except InputError as error:
-        if str(error).startswith(f"{name} must"):
-            raise document.fault((name,), str(error)) from None
+        raise document.fault((name,), str(error)) from None

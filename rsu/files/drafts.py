@@ -1,9 +1,39 @@
-"""Writing a file so that an older one stays until the new one is whole."""
+"""Writing a file so that nothing is lost: an older one stays until the new one is whole."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from rsu.errors import InputError
+
+
+def check_output(
+    path: Path, *, overwrite: bool = True, remedy: str = ", or add --overwrite"
+) -> None:
+    """Refuse, before any work is done, a file that cannot be written or must not be replaced."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file's name")
+    if not overwrite and os.path.lexists(path):
+        raise InputError(f"{path} exists, and is not overwritten: choose another name{remedy}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+
+
+def refuse_same_file(**paths: Path | None) -> None:
+    """Refuse two flags that name one file, since writing one would destroy the other."""
+    flags: dict[Path, str] = {}
+    for flag, path in paths.items():
+        if path is not None and flags.setdefault(path.resolve(), flag) != flag:
+            raise InputError(f"--{flags[path.resolve()]} and --{flag} name the same file, {path}")
+
+
+def unused(*paths: Path) -> list[Path]:
+    """These names, with the first number in them that no file has yet."""
+    suffixes = (f"-{number}" * (number > 1) for number in itertools.count(1))
+    names = ([path.with_stem(path.stem + suffix) for path in paths] for suffix in suffixes)
+    return next(each for each in names if not any(map(os.path.lexists, each)))
 
 
 @contextmanager
@@ -12,6 +42,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
     A link is followed, and a device or pipe is written to directly.
     """
+    check_output(path)
     if path.exists() and not path.is_file():
         yield path
         return

@@ -62,6 +62,12 @@ class Announced:
         fields: dict[str, Any] = {**self._fallback, **told, "layout": self._layout(intersection)[0]}
         return Settings(**fields)
 
+    def is_assumed(self, intersection: str) -> bool:
+        """Whether some of its settings are neither announced nor given."""
+        status = self._statuses.get(intersection, Status(online=True))
+        unknown = (name for name in (*_TOLD[1:], "layout") if getattr(status, name) is None)
+        return any(name not in self._fallback for name in unknown)
+
     def source(self, intersection: str) -> str:
         """Where the settings come from, and which are assumed, as part of a sentence."""
         settings, told = self.settings(intersection), _told(self._statuses.get(intersection))

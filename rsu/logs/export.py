@@ -8,7 +8,7 @@ from typing import IO, Any
 import msgspec
 
 from rsu.errors import InputError
-from rsu.files.drafts import replacing
+from rsu.files.drafts import check_output, replacing
 from rsu.layout import Layout
 from rsu.logs.log import Log
 from rsu.protocol import (
@@ -75,10 +75,7 @@ def export(log: Log, messages: Timed, path: Path, *, overwrite: bool = False) ->
         raise InputError(f"cannot tell the format from {path}: name it FILE.mcap or FILE.jsonl")
     if path.exists() and path.samefile(log.path):
         raise InputError(f"{path} is the log itself: choose another name")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists: choose another name, or add --overwrite")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    check_output(path, overwrite=overwrite)
     with replacing(path) as draft, draft.open("wb") as file:
         if suffix == ".mcap":
             settings = log.settings if log.exact else None

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rsu.errors import InputError
+from rsu.files.drafts import check_output
 from rsu.logs.announced import Announced
 from rsu.logs.entries import Entry, Gap, Seen, messages_in
 from rsu.logs.formats import captures, native
@@ -37,6 +38,7 @@ class Log:
         self.path = path
         self.notes: list[str] = []
         self.skipped = 0
+        self.cut_off = False
         self.records: list[Record] = []
         self._header: native.Header | None = None
         self.format, self._reader = _recognise(path)
@@ -52,10 +54,6 @@ class Log:
             if isinstance(entry, Seen):
                 self._announced.hear(entry.message, first_only=True)
                 self.has_answers |= "/allocation/" in entry.message.topic
-
-    @property
-    def cut_off(self) -> bool:
-        return any(" is cut off " in note for note in self.notes)
 
     @property
     def release(self) -> str | None:
@@ -92,11 +90,16 @@ class Log:
     def entries(self, on_progress: OnProgress | None = None) -> Iterator[Entry]:
         lines, notes = Lines(self.path, on_progress), list[str]()
         if self._header is not None:
-            entries = native.read_entries(lines, self._header, notes)
+            entries = native.read_entries(lines, self._header)
         else:
             entries = self._captured(lines, notes)
         yield from entries if self.exact else self._ours(entries, notes)
-        self.notes = notes
+        if lines.cut_off:
+            cause = "" if self._header is None else ": its writer crashed, or still runs"
+            notes.append(
+                f"The log is cut off at line {lines.number:,}{cause}. It was read up to the cut."
+            )
+        self.notes, self.cut_off = notes, lines.cut_off
 
     def _ours(self, entries: Iterator[Entry], notes: list[str]) -> Iterator[Entry]:
         skipped = gaps = 0
@@ -153,7 +156,7 @@ class Log:
                 usable += topic is not None and bool(topic.vehicle)
                 yield Seen(row.time_ms, Message(row.topic, row.payload or b"", row.retain))
         if lines.broken or (unread and not unread.endswith("\n") and _begins_a_row(unread)):
-            notes.append(f"The log is cut off at line {lines.number:,}. It was read up to the cut.")
+            lines.cut_off = True
         elif unread:
             trouble("unreadable")
         for kind, (count, first) in troubles.items():
@@ -184,6 +187,17 @@ def open_log(path: str | os.PathLike[str], *, fallback: Mapping[str, Any] | None
     `fallback` gives fields of `Settings` for a capture whose status does not.
     """
     return Log(Path(path), fallback)
+
+
+def refuse_a_log(path: Path) -> None:
+    """Check an output that may replace any file but a log."""
+    check_output(path)
+    try:
+        is_log = path.is_file() and open_log(path)
+    except InputError:
+        return
+    if is_log:
+        raise InputError(f"{path} is a log, and a log is not overwritten: choose another name")
 
 
 def _begins_a_row(text: str) -> bool:

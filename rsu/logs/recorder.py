@@ -11,6 +11,7 @@ from typing import Self
 import msgspec
 
 from rsu.errors import InputError, RunError
+from rsu.files.drafts import check_output
 from rsu.logs.formats import native
 from rsu.protocol import Message
 from rsu.trips import Outcome
@@ -51,13 +52,7 @@ class LogWriter:
     @staticmethod
     def check_free(path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Raise InputError unless a log can be begun at `path`."""
-        path = Path(path)
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; a log needs a file's name")
-        if not overwrite and os.path.lexists(path):
-            raise InputError(f"{path} exists, and a log is not overwritten: choose another name")
-        if not path.parent.is_dir():
-            raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+        check_output(Path(path), overwrite=overwrite)
 
     def __enter__(self) -> Self:
         return self

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from rsu.logs.announced import TrafficChecker
 from rsu.logs.entries import Gap, Noted, Seen, Step
 from rsu.logs.formats.lines import OnProgress
-from rsu.logs.ledger import Ledger
 from rsu.logs.log import Log
 from rsu.logs.selection import EVERYTHING, Selection
+from rsu.logs.trips import Trips
 from rsu.logs.units import Difference, Repetition, Rerun, WhatIf, checker_from
 from rsu.protocol import Message
 from rsu.safety import SafetyChecker, Violation
@@ -50,7 +50,7 @@ class Replay:
         policy = policy if policy is not None and policy.name == name else POLICIES.get(name)
         self.repeated = repeat and log.exact and policy is not None
         self._repetition = Repetition(log, policy) if self.repeated else None
-        self._ledger = Ledger(1 + len(what_ifs), selection)
+        self._trips = Trips(1 + len(what_ifs), selection)
         self._reruns = [
             Rerun(log, what_if, self.settings_at, functools.partial(self._answered, run))
             for run, what_if in enumerate(what_ifs, 1)
@@ -74,6 +74,12 @@ class Replay:
     def intersections(self) -> list[str]:
         outside = self._outside
         return self.log.intersections if outside is None else outside.announced.intersections
+
+    @property
+    def assumed(self) -> bool:
+        """Whether the judging rests on settings that a capture does not hold."""
+        outside = self._outside
+        return outside is not None and any(map(outside.announced.is_assumed, self.intersections))
 
     @property
     def notes(self) -> list[str]:
@@ -110,7 +116,7 @@ class Replay:
         Times and strategy are the true ones where the log holds them. Else the times are those of
         the last report, and the strategy is `unknown`.
         """
-        ledger, checker, closed_ms = self._ledger, self.checker, -math.inf
+        trips, checker, closed_ms = self._trips, self.checker, -math.inf
         for entry in self.log.entries(on_progress):
             now_ms = self.end_ms = entry.time_ms
             for rerun in self._reruns:
@@ -129,15 +135,15 @@ class Replay:
                 self._reported(now_ms, entry.message)
                 self._answered(0, now_ms, None, [entry.message])
             elif isinstance(entry, Noted):
-                ledger.note(now_ms, entry.outcome)
+                trips.note(now_ms, entry.outcome)
             elif isinstance(entry, Gap):
                 checker.interrupt()
             if abs(now_ms - closed_ms) >= 1000:
                 closed_ms = now_ms
-                yield from ledger.close(now_ms)
+                yield from trips.close(now_ms)
         for rerun in self._reruns:
             rerun.advance(math.inf)
-        yield from ledger.close(math.inf)
+        yield from trips.close(math.inf)
 
     def _reported(self, now_ms: int, message: Message) -> None:
         levels = message.topic.split("/")
@@ -145,7 +151,7 @@ class Replay:
             return
         # A capture's clock may be off, and the times in reports are on the unit's.
         offset_ms = self.checker.clock_offset_ms(levels[1])
-        done = self._ledger.report(now_ms, offset_ms, (levels[1], levels[3]), message.payload)
+        done = self._trips.report(now_ms, offset_ms, (levels[1], levels[3]), message.payload)
         for run, rerun in enumerate(self._reruns, 1):
             if done is None or not done.has_yet_to_cross(run, now_ms + offset_ms):
                 rerun.receive(levels[1], message, now_ms, offset_ms)
@@ -157,7 +163,7 @@ class Replay:
                 offset_ms = self.checker.clock_offset_ms(levels[1])
                 # A what-if's unit tells its own time.
                 log_ms = now_ms - offset_ms if run else now_ms
-                self._ledger.answer(run, log_ms, offset_ms, (levels[1], levels[3]), message.payload)
+                self._trips.answer(run, log_ms, offset_ms, (levels[1], levels[3]), message.payload)
 
     def _is_selected(self, found: Violation) -> bool:
         holds = functools.partial(self._selection.holds, found.time_ms, found.intersection)

@@ -1,6 +1,5 @@
 """Units that are fed from a log: one that repeats the run, and those of what-ifs."""
 
-import heapq
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import zip_longest
@@ -17,6 +16,7 @@ from rsu.protocol import Message, PayloadError, Report, check_name, decode_alloc
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
+from rsu.timers import Timers
 from rsu.unit import Record, Tap, Unit
 
 MAX_INTERSECTIONS = 10_000
@@ -111,12 +111,12 @@ class Rerun:
         self._log, self._what_if, self._settings_at, self._tap = log, what_if, settings_at, tap
         self._units: dict[str, Unit] = {}
         self._checkers: list[SafetyChecker] = []
-        self._timers: list[tuple[int, str, int]] = []
+        # By a unit's first intersection: its next timer on the log's clock, and its clock's lead.
+        self._timers = Timers[str]()
+        self._offsets_ms: dict[str, int] = {}
         self.faults: list[str] = []
         if log.exact:
             self._add(log.intersections, log.settings)
-            for name in log.intersections[:1]:
-                self._set_timer(name)
 
     @property
     def violations(self) -> int:
@@ -126,23 +126,16 @@ class Rerun:
         """`offset_ms` is how far the recorded unit's clock is ahead of the log's."""
         if intersection not in self._units and not self._open(intersection):
             return
-        unit = self._units[intersection]
-        before_ms = unit.wake_at_ms
-        unit.receive(message, now_ms + offset_ms)
-        if unit.wake_at_ms != before_ms:
-            self._set_timer(intersection, offset_ms)
+        self._units[intersection].receive(message, now_ms + offset_ms)
+        self._set_timer(self._log.intersections[0] if self._log.exact else intersection, offset_ms)
 
     def advance(self, now_ms: float) -> None:
-        timers = self._timers
-        while timers and timers[0][0] <= now_ms:
-            log_ms, name, offset_ms = heapq.heappop(timers)
-            due_ms = log_ms + offset_ms
-            unit = self._units[name]
-            if unit.wake_at_ms == due_ms:
-                # Rounds that fell due while a unit was down close when it is back.
-                unit.advance(max(log_ms, self._log.start_ms or log_ms) + offset_ms)
-                self.faults = self.faults or unit.take_faults()
-                self._set_timer(name, offset_ms)
+        for log_ms, name in self._timers.take(now_ms):
+            unit, offset_ms = self._units[name], self._offsets_ms[name]
+            # Rounds that fell due while a unit was down close when it is back.
+            unit.advance(max(log_ms, self._log.start_ms or log_ms) + offset_ms)
+            self.faults = self.faults or unit.take_faults()
+            self._set_timer(name, offset_ms)
 
     def _open(self, intersection: str) -> bool:
         if self._log.exact:
@@ -166,10 +159,12 @@ class Rerun:
         self._checkers.append(checker_for(unit))
         unit.taps.append(self._tap)
         self._units |= dict.fromkeys(intersections, unit)
+        for name in intersections[:1]:
+            self._set_timer(name, 0)
 
-    def _set_timer(self, name: str, offset_ms: int = 0) -> None:
-        if (due_ms := self._units[name].wake_at_ms) is not None:
-            heapq.heappush(self._timers, (due_ms - offset_ms, name, offset_ms))
+    def _set_timer(self, name: str, offset_ms: int) -> None:
+        due_ms, self._offsets_ms[name] = self._units[name].wake_at_ms, offset_ms
+        self._timers.set(name, None if due_ms is None else due_ms - offset_ms)
 
 
 def _unit(log: Log, settings: Settings, intersections: list[str], policy: Policy | None) -> Unit:

@@ -1,9 +1,12 @@
 """A scenario made ready: its junctions chosen, and their layouts derived."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rsu.errors import InputError
+from rsu.files import save_layout
+from rsu.protocol import check_name
 from rsu.sumo.engine import running
 from rsu.sumo.junctions import read_junctions
 from rsu.sumo.scenario import DEFAULT_MARGIN_MS, Scenario
@@ -21,6 +24,28 @@ class Study:
     signalised: Scenario
     sites: Sequence[Site]
     vehicles: int | None
+
+    def named(self, intersection: str) -> "Study":
+        if len(self.sites) > 1:
+            raise InputError(f"--intersection names one junction, and there are {len(self.sites)}")
+        (site,) = self.sites
+        junction = replace(site.junction, name=check_name(intersection, "intersection"))
+        return replace(self, sites=[replace(site, junction=junction)])
+
+    def save_layouts(self, path: Path) -> dict[str, Path]:
+        """Write them to a file or a folder. Returns each intersection's file."""
+        if len(self.sites) > 1:
+            if path.suffix == ".toml":
+                raise InputError(
+                    f"{len(self.sites)} junctions have a layout each: give --save-layout a folder, "
+                    "or choose one with --junction"
+                )
+            path.mkdir(exist_ok=True)
+        saved = {}
+        for site in self.sites:
+            saved[site.junction.name] = path / f"{site.file_stem}.toml" if path.is_dir() else path
+            save_layout(site.layout, saved[site.junction.name])
+        return saved
 
 
 def prepare(

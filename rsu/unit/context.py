@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
 from rsu.scheduling.rounds import fault_in
 from rsu.settings import Settings
+from rsu.timers import Timers
 from rsu.unit.record import Record
 
 Changes = dict[tuple[str, str], Record | None]
@@ -22,10 +23,8 @@ class Context:
         self.changes: Changes | None = {} if journal else None
         self.counts: Counter[str] = Counter()
         self.faults: deque[str] = deque(maxlen=16)
-        # A heap of (when to look again, intersection, vehicle), with one entry for each record,
-        # and `evicted` more for records that were forgotten early.
-        self.expiries: list[tuple[int, str, str]] = []
-        self.evicted = 0
+        # By (intersection, vehicle): when its record is forgotten.
+        self.expiries = Timers[tuple[str, str]]()
 
     def plan(self, requests: Sequence[Request], granted: Table, foreseen: Plan | None) -> Plan:
         """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""

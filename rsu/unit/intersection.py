@@ -10,7 +10,6 @@ A lane's waiting vehicles are all behind its granted ones. So a vehicle that giv
 while followers hold theirs does not wait: it gets a slot ahead of them at once, or is rejected.
 """
 
-import heapq
 import math
 
 from msgspec.structs import replace
@@ -121,14 +120,6 @@ class Intersection:
         return self._forecast
 
     def forget(self, vehicle: str, now_ms: int) -> None:
-        """Drop a record if its time is up, and else look again then."""
-        record = self.records.get(vehicle)
-        if record is None:
-            self._context.evicted -= 1
-            return
-        if record.forget_ms > now_ms:
-            heapq.heappush(self._context.expiries, (record.forget_ms, self.name, vehicle))
-            return
         del self.records[vehicle]
         self.waiting.pop(vehicle, None)
         self._strays.pop(vehicle, None)
@@ -159,7 +150,6 @@ class Intersection:
                 return False
             vehicle = next(iter(self._strays))
             del self._strays[vehicle], self.records[vehicle]
-            self._context.evicted += 1
             self._drop(vehicle)
         return True
 
@@ -324,8 +314,7 @@ class Intersection:
         )
 
     def _keep(self, record: Record) -> None:
-        if record.vehicle not in self.records:
-            heapq.heappush(self._context.expiries, (record.forget_ms, self.name, record.vehicle))
+        self._context.expiries.set((self.name, record.vehicle), record.forget_ms)
         self.records[record.vehicle] = record
         if record.arrival or record.status == "granted":
             self._strays.pop(record.vehicle, None)
@@ -335,6 +324,7 @@ class Intersection:
             self._context.changes[self.name, record.vehicle] = record
 
     def _drop(self, vehicle: str) -> None:
+        self._context.expiries.set((self.name, vehicle), None)
         if self._context.changes is not None:
             self._context.changes[self.name, vehicle] = None
 

@@ -1,6 +1,5 @@
 """The unit's front: bytes and times in, bytes out."""
 
-import heapq
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
@@ -26,6 +25,7 @@ from rsu.protocol import (
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
+from rsu.timers import Timers
 from rsu.unit.context import Changes, Context
 from rsu.unit.forecast import Forecast
 from rsu.unit.intersection import Intersection
@@ -70,9 +70,7 @@ class Unit:
             for name in intersections
         }
         self._now_ms = -(2**63)
-        # A heap of (when a round closes, intersection). `_due` says which entries still hold.
-        self._timers: list[tuple[int, str]] = []
-        self._due: dict[str, int] = {}
+        self._rounds = Timers[str]()
         for record in records:
             if (intersection := self._intersections.get(record.intersection)) is not None:
                 intersection.restore(record)
@@ -91,15 +89,12 @@ class Unit:
     @property
     def wake_at_ms(self) -> int | None:
         """When the next round closes, if any report waits."""
-        timers = self._timers
-        while timers and self._due.get(timers[0][1]) != timers[0][0]:
-            heapq.heappop(timers)
-        return timers[0][0] if timers else None
+        return self._rounds.next_ms
 
     @property
     def remembered(self) -> int:
         """How many records there are."""
-        return len(self._context.expiries) - self._context.evicted
+        return len(self._context.expiries.due)
 
     def knows(self, intersection: str, vehicle: str) -> bool:
         """Whether a report of this vehicle was accepted, and is not yet forgotten."""
@@ -109,7 +104,7 @@ class Unit:
 
     def forecasts(self, until_ms: int) -> list[Forecast]:
         """The rounds that will close by then, to be planned ahead. This changes no answer."""
-        due = sorted((due_ms, name) for name, due_ms in self._due.items() if due_ms <= until_ms)
+        due = sorted((ms, name) for name, ms in self._rounds.due.items() if ms <= until_ms)
         forecasts = (self._intersections[name].forecast(due_ms) for due_ms, name in due)
         return [forecast for forecast in forecasts if forecast is not None]
 
@@ -183,17 +178,12 @@ class Unit:
 
     def _pass_time(self, now_ms: int) -> list[Message]:
         now_ms = self._now_ms = max(now_ms, self._now_ms)
-        expiries = self._context.expiries
-        if 2 * self._context.evicted > len(expiries):
-            expiries[:] = sorted((r.forget_ms, r.intersection, r.vehicle) for r in self.records())
-            self._context.evicted = 0
-        while expiries and expiries[0][0] <= now_ms:
-            _, name, vehicle = heapq.heappop(expiries)
+        for _, (name, vehicle) in self._context.expiries.take(now_ms):
             self._intersections[name].forget(vehicle, now_ms)
             self._set_timer(self._intersections[name])
         answers = []
-        while (due_ms := self.wake_at_ms) is not None and due_ms <= now_ms:
-            intersection = self._intersections[self._timers[0][1]]
+        for _, name in self._rounds.take(now_ms):
+            intersection = self._intersections[name]
             answers += intersection.close_round(now_ms)
             self._set_timer(intersection)
         return answers
@@ -236,11 +226,7 @@ class Unit:
         return [Message(reply_to, encode(rejection, encoding))]
 
     def _set_timer(self, intersection: Intersection) -> None:
-        if not intersection.waiting:
-            self._due.pop(intersection.name, None)
-        elif (due_ms := min(intersection.waiting.values())) != self._due.get(intersection.name):
-            self._due[intersection.name] = due_ms
-            heapq.heappush(self._timers, (due_ms, intersection.name))
+        self._rounds.set(intersection.name, min(intersection.waiting.values(), default=None))
 
     def _tell(self, message: Message | None, answers: list[Message]) -> list[Message]:
         for tap in self.taps:

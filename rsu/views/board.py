@@ -4,8 +4,6 @@ It is built from the wire alone, so a broker and a log give the same picture. It
 that a player can store it and come back to it.
 """
 
-from typing import Literal
-
 from msgspec import Struct
 
 from rsu.protocol import (
@@ -20,6 +18,7 @@ from rsu.protocol import (
     decode_status,
     parse_topic,
 )
+from rsu.protocol.visit import Visit
 
 MAX_INTERSECTIONS = 2000
 MAX_VEHICLES = 200_000
@@ -39,21 +38,31 @@ _HEARTBEAT_MS = 2000
 _SANE_MS = 2**50
 
 
-class Visit(Struct, gc=False):
-    """One vehicle's newest report and answer. `asked` is the desired time of its first report."""
+class Shown(Visit, gc=False):
+    """A visit as it is drawn. `asked` is the desired time of its first report."""
 
-    arrival: int
-    seq: int = -1
-    state: Literal["waiting", "granted", "rejected", "gone"] = "gone"
+    arrival: int = 0
     forget_ms: int = 0
-    movement: str | None = None
-    desired: int | None = None
     asked: int | None = None
     revisions: int = 0
-    decide_at: int | None = None
-    start: int | None = None
-    end: int | None = None
-    reason: str | None = None
+
+    @property
+    def movement(self) -> str | None:
+        return None if self.report is None else self.report.movement
+
+    @property
+    def desired(self) -> int | None:
+        return None if self.report is None else _sane(self.report.desired)
+
+    @property
+    def slot(self) -> tuple[int, int] | tuple[None, None]:
+        if (
+            self.state != "granted"
+            or not self.answer
+            or (start := _sane(self.answer.start)) is None
+        ):
+            return None, None
+        return start, max(start, _sane(self.answer.end) or start)
 
 
 class Member(Struct, frozen=True):
@@ -88,7 +97,7 @@ class Place(Struct):
     heard_ms: int | None = None
     skew_ms: int = 0
     same_round_ms: int = _SAME_ROUND_MS
-    visits: dict[str, Visit] = {}
+    visits: dict[str, Shown] = {}
     rounds: list[Round] = []
     refusals: list[Refusal] = []
     arrivals: int = 0
@@ -112,56 +121,34 @@ class Place(Struct):
         before_ms, self.heard_ms = self.heard_ms, now_ms + self.skew_ms
         self.beats |= before_ms is not None and 500 < self.heard_ms - before_ms < _HEARTBEAT_MS
 
-    def hear_report(self, now_ms: int, visit: Visit, report: Report) -> None:
-        desired = _sane(report.desired)
-        if report.seq <= visit.seq:
-            if report.seq == visit.seq and visit.desired is None:  # Its answer came first.
-                visit.movement, visit.desired = report.movement, desired
+    def hear_report(self, now_ms: int, visit: Shown, report: Report) -> None:
+        revises = visit.state == "waiting" or now_ms < (visit.slot[1] or now_ms)
+        if not visit.take_report(report, now_ms) or report.type != "report":
             return
-        visit.seq = report.seq
-        crossed = visit.start is not None and visit.start <= now_ms
-        if report.type != "report":
-            if not (crossed and report.type == "done"):
-                visit.state, visit.start, visit.end = "gone", None, None
-            return
-        if visit.state == "waiting" or (visit.end is not None and now_ms < visit.end):
+        if revises:
             visit.revisions += 1
             self.revisions += 1
         else:
             self.arrivals += 1
-            visit.arrival, visit.asked, visit.revisions = self.arrivals, desired, 0
-            visit.decide_at = None
-        visit.state, visit.movement, visit.desired = "waiting", report.movement, desired
-        visit.start = visit.end = visit.reason = None
-        visit.forget_ms = min(max(now_ms, desired or now_ms), now_ms + _LONGEST_WAIT_MS)
+            visit.arrival, visit.asked, visit.revisions = self.arrivals, visit.desired, 0
+        visit.forget_ms = min(max(now_ms, visit.desired or now_ms), now_ms + _LONGEST_WAIT_MS)
 
-    def hear_answer(self, now_ms: int, name: str, visit: Visit, answer: Allocation) -> None:
-        assert answer.seq is not None
-        if answer.seq < visit.seq or (answer.seq == visit.seq and visit.state != "waiting"):
+    def hear_answer(self, now_ms: int, name: str, visit: Shown, answer: Allocation) -> None:
+        if not visit.take_answer(answer, now_ms):
             return
-        visit.seq, visit.forget_ms = answer.seq, max(visit.forget_ms, now_ms)
-        start = _sane(answer.start)
+        start, end = visit.slot
+        visit.forget_ms = max(visit.forget_ms, now_ms) if end is None else end
         if answer.status == "granted" and start is not None:
-            visit.state, visit.start = "granted", start
-            visit.end = visit.forget_ms = max(start, _sane(answer.end) or start)
             off_ms = None if visit.desired is None else start - visit.desired
             self._add_to_round(now_ms, Member(name, visit.revisions, off_ms))
-            return
-        visit.start = visit.end = None
-        if answer.status == "pending":
-            visit.state, visit.decide_at = "waiting", _sane(answer.decide_at)
         elif answer.status == "rejected":
-            visit.state, visit.reason = "rejected", self.refuse(now_ms, name, answer)
-        else:
-            visit.state = "gone"
+            self.refuse(now_ms, name, answer)
 
-    def refuse(self, now_ms: int, name: str, answer: Allocation) -> str:
-        """Note a rejection, and return its reason."""
+    def refuse(self, now_ms: int, name: str, answer: Allocation) -> None:
         self.rejections += 1
         reason = (answer.reason or "unstated")[:40]
         self.refusals.append(Refusal(now_ms, name, reason, (answer.detail or "")[:200]))
         del self.refusals[:-_KEPT_REFUSALS]
-        return reason
 
     def _add_to_round(self, now_ms: int, member: Member) -> None:
         self.grants += 1
@@ -214,10 +201,10 @@ class Board(Struct):
         except PayloadError:
             return  # A unit rejects an unreadable report, and that answer is what is shown.
 
-    def _visit(self, place: Place, name: str, unit_ms: int) -> Visit | None:
+    def _visit(self, place: Place, name: str, unit_ms: int) -> Shown | None:
         visit = place.visits.get(name)
         if visit is None and self.vehicles < MAX_VEHICLES:
-            visit = place.visits[name] = Visit(place.arrivals, forget_ms=unit_ms)
+            visit = place.visits[name] = Shown(arrival=place.arrivals, forget_ms=unit_ms)
             self.vehicles += 1
         self.skipped += visit is None
         return visit

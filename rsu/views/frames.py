@@ -13,7 +13,7 @@ from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.protocol import Status
 from rsu.safety import SafetyChecker
 from rsu.text import printable
-from rsu.views.board import Board, Place, Refusal, Round, Visit
+from rsu.views.board import Board, Place, Refusal, Round, Shown
 from rsu.views.junction import Drawing, junction_of
 
 # Three statuses in a row have failed to come.
@@ -145,22 +145,22 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
     movements = layout.movements
     fallback = next(iter(movements)) if len(movements) == 1 else _UNKNOWN
 
-    def movement_of(visit: Visit) -> str:
+    def movement_of(visit: Shown) -> str:
         return visit.movement if visit.movement and visit.movement in movements else fallback
 
     kinds: dict[str, list[tuple[int, int, str]]] = {kind: [] for kind in MOST_DRAWN}
     queued: Counter[str] = Counter()
     holding, closes = 0, []
     for name, visit in place.visits.items():
-        times = (visit.start, visit.desired, visit.forget_ms)
-        time_ms = next(ms for ms in times if ms is not None)
+        start, end = visit.slot
+        time_ms = next(ms for ms in (start, visit.desired, visit.forget_ms) if ms is not None)
         if visit.state == "waiting":
             queued[movement_of(visit)] += 1
-            if visit.decide_at is not None:
-                closes.append(visit.decide_at)
-        elif visit.state == "gone" or (visit.end or time_ms) < now_ms - _PAST_MS:
+            if visit.answer and 0 < (decide_at := visit.answer.decide_at or 0) < 2**50:
+                closes.append(decide_at)
+        elif visit.state == "gone" or (end or time_ms) < now_ms - _PAST_MS:
             continue
-        elif visit.end is not None and visit.end > now_ms:
+        elif end is not None and end > now_ms:
             holding += 1
             queued[movement_of(visit)] += time_ms >= now_ms
         kinds[visit.state].append((time_ms, visit.arrival, name))
@@ -199,7 +199,8 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
     )
 
 
-def _vehicle(name: str, visit: Visit, movement: str) -> Vehicle:
+def _vehicle(name: str, visit: Shown, movement: str) -> Vehicle:
+    refused, (start, end) = visit.state == "rejected", visit.slot
     return Vehicle(
         printable(name),
         printable(movement),
@@ -207,10 +208,10 @@ def _vehicle(name: str, visit: Visit, movement: str) -> Vehicle:
         visit.arrival,
         visit.desired,
         visit.asked if visit.revisions else None,
-        visit.start,
-        visit.end,
+        start,
+        end,
         visit.revisions,
-        visit.reason and printable(visit.reason),
+        printable((visit.answer.reason or "unstated")[:40]) if refused and visit.answer else None,
     )
 
 

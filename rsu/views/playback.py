@@ -127,9 +127,9 @@ def _encore_ms(board: Board, now_ms: int) -> int:
     if any(place.beats for place in board.places.values()):
         return 0
     left_ms = (
-        visit.end - place.skew_ms - now_ms + 1000
+        end_ms - place.skew_ms - now_ms + 1000
         for place in board.places.values()
         for visit in place.visits.values()
-        if visit.end is not None
+        if (end_ms := visit.slot[1]) is not None
     )
     return min(max([0, *left_ms]), _LONGEST_ENCORE_MS)

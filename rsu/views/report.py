@@ -9,7 +9,7 @@ from msgspec import Struct
 from rsu.errors import InputError
 from rsu.files.drafts import replacing
 from rsu.layout import Layout
-from rsu.logs.log import Log, open_log
+from rsu.logs.log import Log, open_log, refuse_a_log
 from rsu.results import Results
 from rsu.scheduling import POLICIES
 from rsu.views.findings import find
@@ -41,7 +41,7 @@ def write_report(
     traffic, which is most of the work. `on_progress` counts up to the log's size in bytes.
     """
     opened = open_with_layout(log, layout)
-    _check_out(out)
+    refuse_a_log(out)
     on_progress = on_progress or (lambda done: None)
     why_not = "Left out of this report. By default, rsu report compares them."
     try:
@@ -65,16 +65,3 @@ def open_with_layout(path: Path, layout: Layout | None) -> Log:
     if layout is not None and log.exact:
         raise InputError(f"{path} holds its own layout; --layout is for a capture that does not")
     return log
-
-
-def _check_out(out: Path) -> None:
-    if out.is_dir():
-        raise InputError(f"{out} is a folder; the report needs a file's name")
-    if not out.parent.is_dir():
-        raise InputError(f"cannot write {out}: the folder {out.parent} does not exist")
-    if out.is_file():
-        try:
-            open_log(out)
-        except InputError:
-            return
-        raise InputError(f"{out} is a log, and a log is not overwritten: choose another name")

@@ -38,7 +38,7 @@ class Lines:
     def __init__(self, path: Path, on_progress: OnProgress | None = None) -> None:
         self.path = path
         self.number = 0
-        self.broken = False
+        self.broken = self.cut_off = False
         self._on_progress = on_progress
 
     def fault(self, cause: str) -> InputError:

@@ -159,7 +159,7 @@ def read_start(lines: Lines) -> tuple[Header, list[Record]]:
     return header, records
 
 
-def read_entries(lines: Lines, header: Header, notes: list[str]) -> Iterator[Entry]:
+def read_entries(lines: Lines, header: Header) -> Iterator[Entry]:
     step: Step | None = None
     ended, last_ms, inside = False, None, header.source == "unit"
     for item in _items(lines):
@@ -187,11 +187,7 @@ def read_entries(lines: Lines, header: Header, notes: list[str]) -> Iterator[Ent
             raise lines.fault(f"an entry of kind {item.__struct_config__.tag!r} is out of place")
     if step is not None:
         yield step._replace(whole=False)
-    if not ended:
-        notes.append(
-            f"The log is cut off at line {lines.number:,}: its writer crashed, or still runs. "
-            "It was read up to the cut."
-        )
+    lines.cut_off = not ended
 
 
 def _items(lines: Lines) -> Iterator[_Line]:

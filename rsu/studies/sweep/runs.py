@@ -22,7 +22,7 @@ from vehicle_agents.strategies import load_strategy
 from vehicle_agents.traffic import Poisson
 
 
-class Traffic(Struct, frozen=True):
+class Demand(Struct, frozen=True):
     """`count` vehicles made up at the rate, or else `trips`, which come at about that rate."""
 
     name: str
@@ -36,7 +36,7 @@ class Cell(Struct, frozen=True):
 
     policy: str
     settings: Settings
-    traffic: Traffic
+    traffic: Demand
     strategy: str
     share: float
     ahead_ms: int

@@ -1,12 +1,12 @@
 """What all plots share: their colours, and how they are saved."""
 
-import io
 from itertools import cycle
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from rsu.errors import InputError
+from rsu.files.drafts import check_output, replacing
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -30,12 +30,10 @@ def check_path(path: Path) -> None:
     """Refuse, before the work is done, a path that a plot cannot be saved to."""
     if path.suffix.lower()[1:] not in FORMATS:
         raise InputError(f"a plot's name must end in .png, .svg or .pdf, and {path} does not")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    check_output(path)
 
 
 def save(figure: Figure, path: Path) -> None:
     check_path(path)
-    drawn = io.BytesIO()  # So that a failure to draw leaves an older file as it was.
-    figure.savefig(drawn, format=path.suffix.lower()[1:], dpi=100)
-    path.write_bytes(drawn.getvalue())
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=100)
