@@ -39,3 +39,7 @@ def steady_clock() -> Callable[[], int]:
     machine = Machine()
     offset_ms = machine.system_ms() - machine.steady_ms()
     return lambda: int(machine.steady_ms() + offset_ms)
+
+
+def system_now_ms() -> int:
+    return time.time_ns() // 1_000_000

@@ -14,6 +14,8 @@ _RANGES = {
     "max_vehicles": (1, 1_000_000),
     "seed": (0, 2**63 - 1),
 }
+# Those that a status tells, with the layout.
+ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
 
 
 def check_range(name: str, value: object) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 from rsu.errors import InputError
 from rsu.protocol import Message, parse_topic
+from rsu.results import Tally
 from rsu.timers import Timers, soonest
 from rsu.trips import Outcome, Trip
 from vehicle_agents.channel import Channel
@@ -33,13 +34,14 @@ class Fleet:
         self,
         trips: Iterable[Trip],
         channel: Channel,
-        on_outcome: OnOutcome,
+        on_outcome: OnOutcome | None = None,
         *,
         mix: Mix = ALL_HONEST,
         seed: int = 0,
         ahead_ms: int = AHEAD_MS,
         seq_from_ms: int | None = None,
     ) -> None:
+        self.tally = Tally()
         self._trips = iter(trips)
         self._next = next(self._trips, None)
         self._channel, self._on_outcome, self._mix = channel, on_outcome, mix
@@ -144,4 +146,6 @@ class Fleet:
         outcome = vehicle.outcome(trip)
         crossed_ms = now_ms if outcome.end_ms is None else outcome.end_ms
         self._timers.set(name, max(now_ms, crossed_ms) + self._channel.settings.crossing_ms)
-        self._on_outcome(now_ms, outcome)
+        self.tally.add(outcome)
+        if self._on_outcome is not None:
+            self._on_outcome(now_ms, outcome)

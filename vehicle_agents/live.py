@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from rsu.protocol import Message, parse_topic
-from rsu.results import Results, Tally
+from rsu.results import Results
 from rsu.safety import SafetyChecker
-from rsu.trips import Outcome, Trip
+from rsu.trips import Trip
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.session import Session
@@ -31,16 +31,10 @@ async def run_fleet(
     `session` must subscribe to `open_channel_topics`. `stop` ends the run within a second, and the
     results are then of the trips that have ended.
     """
-    tally, witness = Tally(), _Witness(SafetyChecker(session.channel.settings))
-
-    def finish(now_ms: int, outcome: Outcome) -> None:
-        tally.add(outcome)
-        if on_outcome is not None:
-            on_outcome(now_ms, outcome)
-
+    witness = _Witness(SafetyChecker(session.channel.settings))
     moved = _moved(trips, session.now_ms() + ahead_ms, session.channel.settings.tick_ms)
     fleet = Fleet(
-        moved, session.channel, finish, mix=mix, seed=seed, ahead_ms=ahead_ms, seq_from_ms=0
+        moved, session.channel, on_outcome, mix=mix, seed=seed, ahead_ms=ahead_ms, seq_from_ms=0
     )
     while not (fleet.finished or (stop is not None and stop.is_set())):
         look_up_ms = session.now_ms() + _LOOK_UP_MS
@@ -53,7 +47,7 @@ async def run_fleet(
         sent += fleet.advance(now_ms)
         witness.sent(sent, now_ms)
         session.send(sent)
-    return tally.results(witness.checker.count)
+    return fleet.tally.results(witness.checker.count)
 
 
 def _moved(trips: Iterable[Trip], first_ms: int, tick_ms: int) -> Iterator[Trip]:

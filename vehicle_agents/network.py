@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from rsu.errors import InputError
 from rsu.protocol import Message
+from rsu.timers import soonest
 from rsu.unit import Unit
 
 MAX_DELAY_MS = 60_000
@@ -51,10 +52,7 @@ class Network:
     @property
     def wake_at_ms(self) -> int | None:
         """When a message next arrives or a round next closes."""
-        round_ms = self._unit.wake_at_ms
-        if not self._in_flight:
-            return round_ms
-        return self._in_flight[0][0] if round_ms is None else min(round_ms, self._in_flight[0][0])
+        return soonest(self._unit.wake_at_ms, self._in_flight[0][0] if self._in_flight else None)
 
     def send(self, messages: Iterable[Message], now_ms: int) -> None:
         self._launch(messages, now_ms, to_unit=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from rsu.results import Results, Tally
+from rsu.results import Results
 from rsu.safety import SafetyChecker
-from rsu.trips import Outcome, Trip
+from rsu.trips import Trip
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel
 from vehicle_agents.fleet import Fleet, OnOutcome
@@ -26,24 +26,18 @@ def simulate(
 
     The run is a function of these arguments and the unit's seed. `trips` is read as it goes.
     """
-    tally, checker = Tally(), SafetyChecker(unit.settings)
+    checker = SafetyChecker(unit.settings)
     unit.taps.append(checker.tap)
-
-    def finish(now_ms: int, outcome: Outcome) -> None:
-        tally.add(outcome)
-        if on_outcome is not None:
-            on_outcome(now_ms, outcome)
-
     overhear = mix.may_listen(trips)
     channel = Channel(unit.intersections[0], unit.settings, unit.policy)
-    fleet = Fleet(trips, channel, finish, mix=mix, seed=unit.settings.seed, ahead_ms=ahead_ms)
+    fleet = Fleet(trips, channel, on_outcome, mix=mix, seed=unit.settings.seed, ahead_ms=ahead_ms)
     network = Network(unit, impairment, overhear=overhear)
     while True:
         now_ms, fleet_ms = network.wake_at_ms, None if fleet.finished else fleet.wake_at_ms
         if fleet_ms is not None and (now_ms is None or fleet_ms < now_ms):
             network.send(fleet.advance(fleet_ms), fleet_ms)
         elif now_ms is None:
-            return tally.results(checker.count)
+            return fleet.tally.results(checker.count)
         else:
             for message in network.advance(now_ms):
                 if overhear:

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import secrets
 import signal
-import sys
 import textwrap
 from collections import Counter
 
@@ -102,7 +101,7 @@ def command(
         print_json({"passed": passed, "rules": judge.verdicts})
     else:
         _print(judge.verdicts, passed)
-    sys.exit(0 if passed else 1)
+    raise SystemExit(0 if passed else 1)
 
 
 def _print(verdicts: list[Verdict], passed: bool) -> None:

@@ -102,21 +102,12 @@ def command(
         lane_map = replace(lane_map, junction_id=junction_id)
     options = Options(intersection[0], lane_map, **settings)
     logging.basicConfig(format="%(message)s")
-    counts = asyncio.run(_run(options, endpoint))
-    if as_json:
-        print_json(counts)
-    else:
-        _print_counts(counts)
+    (print_json if as_json else _print_counts)(asyncio.run(_run(options, endpoint)))
 
 
 @command.command("import-map")
 @click.argument("file", type=EXISTING_FILE)
-@click.option(
-    "--out",
-    type=FOLDER,
-    required=True,
-    help="The folder for lanes.toml and layout.toml.",
-)
+@click.option("--out", type=FOLDER, required=True, help="Where lanes.toml and layout.toml go.")
 @click.option("--junction-id", type=_JUNCTION_ID, help="Which one, if the map has several.")
 @click.option(
     "--speed-mps",

@@ -1,6 +1,7 @@
 """How commands show what became of vehicles: the table of results, and the `--slots` file."""
 
 import csv
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ import click
 import msgspec
 
 from rsu.cli.options import FILE
-from rsu.cli.output import print_json, print_table, say
+from rsu.cli.output import print_json, print_table, progress, say
 from rsu.files.drafts import replacing
 from rsu.results import Results, Score
 from rsu.settings import Settings
@@ -43,6 +44,19 @@ def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
                 rows.writerow(_row(outcome))
 
         yield write
+
+
+@contextmanager
+def fleet_output(path: Path | None, count: int) -> Iterator[Callable[[int, Outcome], None]]:
+    """The slots file and the progress of a fleet of `count`."""
+    with slots_file(path) as write, progress("vehicles", count) as show:
+        counter = itertools.count(1)
+
+        def take(_: int, outcome: Outcome) -> None:
+            write(outcome)
+            show(next(counter))
+
+        yield take
 
 
 def _row(outcome: Outcome) -> list[object]:

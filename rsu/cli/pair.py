@@ -9,11 +9,11 @@ import click
 from rsu.cli.lies import lie_sentence, seconds, span
 from rsu.cli.options import FILE
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
+from rsu.cli.policy_list import contenders
+from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
 from rsu.game.rules import Times
-from rsu.plugins import load_policy
 from rsu.protocol.times import on_grid
-from rsu.scheduling import POLICIES
 from rsu.settings import Settings
 from rsu.studies.audit.explain import Explanation, Play, Seconds, Slotting, explain
 
@@ -65,9 +65,8 @@ def command(
     if crossing_ms // tick_ms > _MAX_CROSSING_TICKS:
         raise InputError(f"a crossing can be {_MAX_CROSSING_TICKS:,} ticks at most here")
     a, b = _vehicles(times, tick_ms)
-    policies = [load_policy(reference) for reference in dict.fromkeys(references or POLICIES)]
-    if len({policy.name for policy in policies}) < len(policies):
-        raise InputError("two of the policies have the same name")
+    flags = UnitFlags({"policy": references or "all"})
+    policies = [contender.policy for contender in contenders(flags, "all")]
     if plot is not None:
         from rsu.views.plots.files import check_path
 

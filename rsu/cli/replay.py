@@ -12,17 +12,18 @@ from rsu.cli.broker_options import broker_options
 from rsu.cli.options import FILE
 from rsu.cli.outcomes import slots_file, slots_option
 from rsu.cli.output import json_option, note, print_json, progress, say
-from rsu.cli.replay_results import as_object, moment, print_replay
+from rsu.cli.replay_results import as_object, print_replay
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
 from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.logs.export import describe, export
 from rsu.logs.log import Log, open_log, refuse_a_log
 from rsu.logs.replay import Replay
-from rsu.logs.selection import Selection, select
+from rsu.logs.selection import Selection, moment, select
 from rsu.logs.units import WhatIf
 from rsu.logs.what_ifs import needs_own_policy, what_ifs_for
 from rsu.mqtt.endpoint import Endpoint
+from rsu.progress import OnProgress
 from rsu.protocol import Message
 from rsu.results import Tally
 from rsu.scheduling import Policy
@@ -151,7 +152,7 @@ def _replay(
 
 
 def _selected(
-    log: Log, selection: Selection, on_progress: Any = None
+    log: Log, selection: Selection, on_progress: OnProgress | None = None
 ) -> Iterator[tuple[int, Message]]:
     return (timed for timed in log.messages(on_progress) if selection.holds_message(*timed))
 

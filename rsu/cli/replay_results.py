@@ -1,11 +1,9 @@
 """What `rsu replay` found, as text and as JSON."""
 
-from datetime import UTC, datetime
-
 from rsu.cli.outcomes import print_scores
 from rsu.cli.output import say
 from rsu.logs.replay import Replay
-from rsu.logs.selection import is_dated
+from rsu.logs.selection import moment
 from rsu.results import Results, Score
 from rsu.trips import UNKNOWN_STRATEGY
 
@@ -13,13 +11,6 @@ NO_REACTION = (
     "Recorded vehicles do not react: in a what-if they send the same reports, whatever it answers."
 )
 _ONLY_REPORTED = "Where the log holds no true times, deviations are from the times last reported."
-
-
-def moment(time_ms: int) -> str:
-    if not is_dated(time_ms):
-        return f"{time_ms / 1000:.3f} s"
-    whole = datetime.fromtimestamp(time_ms // 1000, UTC)
-    return f"{whole:%Y-%m-%d %H:%M:%S}.{time_ms % 1000:03}Z"
 
 
 def notes_of(replay: Replay, columns: dict[str, Results]) -> list[str]:

@@ -1,7 +1,6 @@
 """`rsu simulate`"""
 
 import contextlib
-import itertools
 from pathlib import Path
 
 import click
@@ -14,8 +13,8 @@ from rsu.cli.fleet_options import (
     strategy_options,
 )
 from rsu.cli.options import FILE
-from rsu.cli.outcomes import finish_with, slots_file, slots_option
-from rsu.cli.output import json_option, note, progress
+from rsu.cli.outcomes import finish_with, fleet_output, slots_option
+from rsu.cli.output import json_option, note
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
 from rsu.files.drafts import refuse_same_file
@@ -56,16 +55,13 @@ def command(
     traffic = fleet_flags.traffic(settings, strategy_flags, count=1000)
     unit = Unit(settings, [intersection], policy=policy)
     with contextlib.ExitStack() as stack:
-        write_slot = stack.enter_context(slots_file(slots))
+        show = stack.enter_context(fleet_output(slots, traffic.count))
         recorder = record and stack.enter_context(Recorder(record, unit, overwrite=overwrite))
-        show = stack.enter_context(progress("vehicles", traffic.count))
-        counter = itertools.count(1)
 
         def on_outcome(now_ms: int, outcome: Outcome) -> None:
-            write_slot(outcome)
+            show(now_ms, outcome)
             if recorder:
                 recorder.note_outcome(now_ms, outcome)
-            show(next(counter))
 
         results = simulate(
             unit,

@@ -1,7 +1,6 @@
 """`rsu vehicles`"""
 
 import asyncio
-import itertools
 import secrets
 from pathlib import Path
 
@@ -10,8 +9,8 @@ from msgspec.structs import replace
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
-from rsu.cli.outcomes import finish_with, slots_file, slots_option
-from rsu.cli.output import json_option, progress
+from rsu.cli.outcomes import finish_with, fleet_output, slots_option
+from rsu.cli.output import json_option
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
@@ -21,7 +20,6 @@ from rsu.plugins import load_policy
 from rsu.protocol import check_name
 from rsu.results import Results
 from rsu.settings import Settings
-from rsu.trips import Outcome
 from vehicle_agents.live import run_fleet
 from vehicle_agents.session import open_channel_topics, open_session
 
@@ -88,13 +86,7 @@ def command(
                 raise InputError("the unit does not publish its layout: give the file as --layout")
             traffic = fleet_flags.traffic(settings, strategy_flags, count=10)
             trips = (trip._replace(vehicle=prefix + trip.vehicle) for trip in traffic.trips)
-            with slots_file(slots) as write_slot, progress("vehicles", traffic.count) as show:
-                counter = itertools.count(1)
-
-                def on_outcome(_: int, outcome: Outcome) -> None:
-                    write_slot(outcome)
-                    show(next(counter))
-
+            with fleet_output(slots, traffic.count) as on_outcome:
                 return await run_fleet(
                     session,
                     trips,

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from rsu.conformance.judge import Judge
 from rsu.errors import InputError, RunError
+from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import PASSWORD_VARIABLE, Endpoint
 from rsu.mqtt.link import Link
 from rsu.protocol import Message, PayloadError, decode_status, report_topic, status_topic
@@ -92,10 +93,7 @@ async def run_check(
     tell: Callable[[str], object],
 ) -> None:
     """Returns when the judge has finished. `tell` is given each step, for the user."""
-    epoch_s = time.time() - time.monotonic()
-
-    def now_ms() -> int:
-        return round((epoch_s + time.monotonic()) * 1000)
+    now_ms = steady_clock()
 
     async def step(link: Link) -> None:
         if not link.connected or link.connections > 1:

@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Callable
 
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
 from rsu.gateway.translator import ADVANCE_EVERY_MS, Translator
+from rsu.machine import system_now_ms
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
 
@@ -16,7 +16,7 @@ async def run_gateway(
     options: Options, endpoint: Endpoint, *, stop: asyncio.Event, on_note: Callable[[str], None]
 ) -> Counts:
     """Translate until `stop` is set. Slots that are held then stay held, as they may be in use."""
-    translator = Translator(options, _now_ms())
+    translator = Translator(options, system_now_ms())
     clock = asyncio.get_running_loop().time
     async with Link(endpoint, translator.subscriptions) as link:
         on_note(
@@ -29,9 +29,9 @@ async def run_gateway(
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(advance_at):
                     message = await link.receive()
-                messages = translator.receive(message, _now_ms())
+                messages = translator.receive(message, system_now_ms())
             if clock() >= advance_at:
-                messages += translator.advance(_now_ms())
+                messages += translator.advance(system_now_ms())
                 advance_at = clock() + ADVANCE_EVERY_MS / 1000
             for outgoing in messages:
                 link.send(outgoing)
@@ -42,7 +42,3 @@ async def run_gateway(
         if link.dropped:
             on_note(f"{link.dropped:,} messages were dropped: no connection, or a full queue")
     return translator.counts
-
-
-def _now_ms() -> int:
-    return time.time_ns() // 1_000_000

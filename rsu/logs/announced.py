@@ -9,12 +9,11 @@ from rsu.errors import InputError
 from rsu.layout import BUILT_IN_LAYOUTS, FOUR_WAY, SINGLE, Layout, Movement
 from rsu.protocol import Message, PayloadError, Status, decode_report, decode_status, parse_topic
 from rsu.safety import SafetyChecker
-from rsu.settings import Settings
+from rsu.settings import ANNOUNCED, Settings
 
 # No vehicle's movement is among these, so the checker counts each grant as one it cannot judge.
 UNKNOWN_LAYOUT = Layout(name="unknown", movements={"\0a": Movement(), "\0b": Movement()})
 
-_TOLD = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
 _MAX_MOVEMENTS_SEEN = 16
 
 
@@ -65,14 +64,14 @@ class Announced:
     def is_assumed(self, intersection: str) -> bool:
         """Whether some of its settings are neither announced nor given."""
         status = self._statuses.get(intersection, Status(online=True))
-        unknown = (name for name in (*_TOLD[1:], "layout") if getattr(status, name) is None)
+        unknown = (name for name in (*ANNOUNCED[1:], "layout") if getattr(status, name) is None)
         return any(name not in self._fallback for name in unknown)
 
     def source(self, intersection: str) -> str:
         """Where the settings come from, and which are assumed, as part of a sentence."""
         settings, told = self.settings(intersection), _told(self._statuses.get(intersection))
         parts = ["settings from the captured status"] if told else ["no status was captured"]
-        missing = [name for name in _TOLD[1:] if name not in told]
+        missing = [name for name in ANNOUNCED[1:] if name not in told]
         for label, given in (("as given", True), ("assumed", False)):
             names = [name for name in missing if (name in self._fallback) == given]
             if names:
@@ -138,7 +137,7 @@ class Announced:
 
 
 def _told(status: Status | None) -> dict[str, Any]:
-    values = {name: getattr(status, name, None) for name in _TOLD}
+    values = {name: getattr(status, name, None) for name in ANNOUNCED}
     return {name: value for name, value in values.items() if value is not None}
 
 

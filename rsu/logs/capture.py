@@ -7,6 +7,7 @@ from rsu.logs.recorder import LogWriter
 from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
+from rsu.progress import OnProgress, unwatched
 
 _FLUSH_EVERY_S = 0.25
 
@@ -19,7 +20,7 @@ async def capture(
     stop: asyncio.Event,
     duration_s: float | None = None,
     count: int | None = None,
-    on_progress: Callable[[float], object] = lambda messages: None,
+    on_progress: OnProgress = unwatched,
 ) -> tuple[int, int]:
     """Write each message until `stop`, the duration or the count. Returns (messages, gaps).
 
@@ -65,7 +66,7 @@ class _Tap:
                 self._note_gap()
             connections, dropped = link.connections, link.dropped
 
-    async def keep_flushing(self, on_progress: Callable[[float], object]) -> None:
+    async def keep_flushing(self, on_progress: OnProgress) -> None:
         while True:
             await asyncio.sleep(_FLUSH_EVERY_S)
             self._writer.flush()

@@ -13,7 +13,8 @@ from rsu.files.drafts import check_output
 from rsu.logs.announced import Announced
 from rsu.logs.entries import Entry, Gap, Seen, messages_in
 from rsu.logs.formats import captures, native
-from rsu.logs.formats.lines import Lines, OnProgress
+from rsu.logs.formats.lines import Lines
+from rsu.progress import OnProgress
 from rsu.protocol import Message, parse_topic
 from rsu.settings import Settings
 from rsu.unit import Record

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from rsu.logs.announced import TrafficChecker
 from rsu.logs.entries import Gap, Noted, Seen, Step
-from rsu.logs.formats.lines import OnProgress
 from rsu.logs.log import Log
 from rsu.logs.selection import EVERYTHING, Selection
 from rsu.logs.trips import Trips
 from rsu.logs.units import Difference, Repetition, Rerun, WhatIf, checker_from
+from rsu.progress import OnProgress
 from rsu.protocol import Message
 from rsu.safety import SafetyChecker, Violation
 from rsu.scheduling import POLICIES, Policy

@@ -1,8 +1,7 @@
 """Publishes a log's reports again, as if its vehicles were here now."""
 
 import asyncio
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import msgspec
 
@@ -11,14 +10,9 @@ from rsu.logs.selection import Selection
 from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
-from rsu.protocol import (
-    MAX_PAYLOAD_BYTES,
-    Message,
-    PayloadError,
-    decode_status,
-    encoding_of,
-    parse_topic,
-)
+from rsu.progress import OnProgress, unwatched
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message, PayloadError, decode_status, parse_topic
+from rsu.protocol.codec import encode, encoding_of, map_in
 
 _TIMES = ("desired", "earliest", "decide_by")
 _FLUSH_EVERY = 500
@@ -39,7 +33,7 @@ async def republish(
     *,
     speed: float,
     selection: Selection,
-    on_progress: Callable[[float], object] = lambda published: None,
+    on_progress: OnProgress = unwatched,
 ) -> Republished:
     """Each report asks as far ahead as it did, so a higher `speed` means denser traffic."""
     now_ms, result, tick_ms = steady_clock(), Republished(), log.settings.tick_ms
@@ -79,14 +73,13 @@ def moved(payload: bytes, shift_ms: int) -> bytes:
     """A report with its times shifted and all else kept. What cannot be read stays as it is."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         return payload
-    codec = msgspec.json if encoding_of(payload) == "json" else msgspec.msgpack
     try:
-        fields = codec.decode(payload.removeprefix(b"\xef\xbb\xbf"), type=dict[Any, Any])
+        fields = map_in(payload)
         for name in _TIMES:
             if type(fields.get(name)) in (int, float):
                 fields[name] += shift_ms
-        return bytes(codec.encode(fields))
-    except (msgspec.MsgspecError, RecursionError, ValueError, TypeError, OverflowError):
+        return encode(fields, encoding_of(payload))
+    except (RecursionError, ValueError, TypeError, OverflowError):
         return payload
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from rsu.errors import InputError
 from rsu.files.timestamps import parse_timestamp
@@ -75,3 +76,10 @@ def _moment_ms(text: str, flag: str, log: Log) -> float:
 def is_dated(time_ms: int | None) -> bool:
     """Whether a time is a date, and not on a simulation's own axis."""
     return time_ms is not None and _EPOCH_FROM_MS <= time_ms < 1000 * _EPOCH_FROM_MS
+
+
+def moment(time_ms: int) -> str:
+    if not is_dated(time_ms):
+        return f"{time_ms / 1000:.3f} s"
+    whole = datetime.fromtimestamp(time_ms // 1000, UTC)
+    return f"{whole:%Y-%m-%d %H:%M:%S}.{time_ms % 1000:03}Z"

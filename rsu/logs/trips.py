@@ -100,7 +100,7 @@ class Trips:
 
     def close(self, now_ms: float) -> Iterator[tuple[Outcome, ...]]:
         """The outcomes of the trips that are over by now."""
-        for _, number in self._closing.take(now_ms - 1):
+        for number in sorted(number for _, number in self._closing.take(now_ms - 1)):
             trail = self._trails.pop(number)
             if self._open.get(trail.key) is trail:
                 del self._open[trail.key]

@@ -1,8 +1,9 @@
 """Messages to bytes and back, in msgpack or JSON."""
 
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
+from msgspec import Struct
 
 from rsu.protocol.messages import MAX_MS, MAX_SEQ, VERSION, Allocation, Report, Status
 
@@ -34,7 +35,7 @@ def encoding_of(payload: bytes) -> Encoding:
     return "json" if not payload or payload[0] < 0x80 or payload.startswith(_BOM) else "msgpack"
 
 
-def encode(message: Report | Allocation | Status, encoding: Encoding = "msgpack") -> bytes:
+def encode(message: Struct | dict[Any, Any], encoding: Encoding = "msgpack") -> bytes:
     return _ENCODERS[encoding](message)
 
 
@@ -61,7 +62,7 @@ class _Decoder(Generic[_T]):
 
     def _decode_slowly(self, payload: bytes) -> _T:
         """Accept whole numbers sent as floats, or else find the `seq` that a rejection needs."""
-        fields = _fields_of(payload)
+        fields = {k: v for k, v in map_in(payload).items() if isinstance(k, str) and v is not None}
         for name in _WHOLE_FIELDS:
             value = fields.get(name)
             if isinstance(value, float) and value.is_integer():
@@ -80,7 +81,8 @@ class _Decoder(Generic[_T]):
             raise PayloadError("invalid", f"a field is wrong: {cause}", readable) from None
 
 
-def _fields_of(payload: bytes) -> dict[str, object]:
+def map_in(payload: bytes) -> dict[Any, Any]:
+    """A payload's fields as they were sent. Raises PayloadError."""
     encoding = encoding_of(payload)
     try:
         if encoding == "json":
@@ -93,9 +95,7 @@ def _fields_of(payload: bytes) -> dict[str, object]:
         raise PayloadError("unreadable", f"the payload is not {encoding}: {error}") from None
     if not isinstance(value, dict):
         raise PayloadError("unreadable", "the payload must be one msgpack map or one JSON object")
-    return {
-        name: item for name, item in value.items() if isinstance(name, str) and item is not None
-    }
+    return value
 
 
 _report = _Decoder(Report)

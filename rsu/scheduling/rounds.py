@@ -84,6 +84,18 @@ def fault_in(plan: Plan, requests: Sequence[Request], granted: Table) -> str | N
     return None
 
 
+def tried(
+    policy: Policy, requests: Sequence[Request], granted: Table, foreseen: Plan | None = None
+) -> Plan | str:
+    """The policy's plan if it is safe, and else a sentence that says why not."""
+    try:
+        plan = foreseen or policy.plan(Round(tuple(requests), granted.draft()))
+        fault = fault_in(plan, requests, granted)
+    except Exception as error:
+        fault = f"{type(error).__name__}: {error}"
+    return plan if fault is None else f"the policy {policy.name!r} gave no safe plan: {fault}"
+
+
 def granted_with(round_: Round, starts: Sequence[int], due: Sequence[int]) -> list[int]:
     """The `due` requests, those that they conflict with, and all that lead these in a lane.
 

@@ -2,10 +2,10 @@
 
 import gzip
 import xml.etree.ElementTree as ET
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from rsu.progress import OnProgress, unwatched
 from rsu.sumo.engine import running
 from rsu.sumo.scenario import Scenario
 from rsu.sumo.study import Study
@@ -34,9 +34,7 @@ class Rivals:
         shipped = [SHIPPED] if self._study.shipped == self._study.signalised else []
         return [*shipped, *_SIGNAL_TYPES]
 
-    def run(
-        self, rival: str, seed: int, on_progress: Callable[[int], None] = lambda arrived: None
-    ) -> Journeys:
+    def run(self, rival: str, seed: int, on_progress: OnProgress = unwatched) -> Journeys:
         if rival not in self._scenarios:
             self._scenarios[rival] = self._build(rival)
         with running(self._scenarios[rival], seed, self._folder) as engine:

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Sequence
 
 from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
-from rsu.scheduling.rounds import fault_in
+from rsu.scheduling.rounds import tried
 from rsu.settings import Settings
 from rsu.timers import Timers
 from rsu.unit.record import Record
@@ -29,13 +29,8 @@ class Context:
     def plan(self, requests: Sequence[Request], granted: Table, foreseen: Plan | None) -> Plan:
         """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""
         self.counts["rounds"] += 1
-        try:
-            plan = foreseen or self.policy.plan(Round(tuple(requests), granted.draft()))
-            fault = fault_in(plan, requests, granted)
-        except Exception as error:
-            fault = f"{type(error).__name__}: {error}"
-        if fault is None:
+        if not isinstance(plan := tried(self.policy, requests, granted, foreseen), str):
             return plan
         self.counts["policy_faults"] += 1
-        self.faults.append(f"the policy {self.policy.name!r} gave no safe plan: {fault}")
+        self.faults.append(plan)
         return POLICIES["serial"].plan(Round(requests, granted.draft()))

@@ -24,7 +24,7 @@ from rsu.protocol import (
 )
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
-from rsu.settings import Settings
+from rsu.settings import ANNOUNCED, Settings
 from rsu.timers import Timers
 from rsu.unit.context import Changes, Context
 from rsu.unit.forecast import Forecast
@@ -136,21 +136,10 @@ class Unit:
         if layout and BUILT_IN_LAYOUTS.get(settings.layout.name) != settings.layout:
             payload = msgspec.json.encode(settings.layout)
             messages += [Message(layout_topic(name), payload, True) for name in names]
+        rules = {name: getattr(settings, name) for name in ANNOUNCED}
+        rules |= {"layout": settings.layout.name, "layout_digest": self._context.layout_digest}
         for name in names:
-            status = Status(
-                online=online,
-                now=now_ms,
-                v=VERSION,
-                intersection=name,
-                policy=settings.policy,
-                layout=settings.layout.name,
-                layout_digest=self._context.layout_digest,
-                tick_ms=settings.tick_ms,
-                crossing_ms=settings.crossing_ms,
-                window_ms=settings.window_ms,
-                lead_ms=settings.lead_ms,
-                horizon_ms=settings.horizon_ms,
-            )
+            status = Status(online, now_ms, VERSION, name, **rules)
             messages.append(Message(status_topic(name), encode(status, "json"), retain=True))
         for tap in self.taps:
             tap(max(now_ms, self._now_ms), None, messages)

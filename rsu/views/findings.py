@@ -1,7 +1,7 @@
 """Reads a log, and gathers what the report says of it. Memory is flat beyond the timeline."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -10,6 +10,7 @@ from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
 from rsu.logs.units import WhatIf
+from rsu.progress import OnProgress
 from rsu.protocol import PayloadError, decode_allocation, parse_topic
 from rsu.results import Results, Tally
 from rsu.trips import UNKNOWN_STRATEGY, Outcome
@@ -85,7 +86,7 @@ def group_of(outcome: Outcome) -> tuple[str, str]:
     return outcome.strategy, _TRUE_SIDES[outcome.strategy != "honest"]
 
 
-def find(log: Log, policies: Sequence[str], on_progress: Callable[[float], None]) -> Findings:
+def find(log: Log, policies: Sequence[str], on_progress: OnProgress) -> Findings:
     """`on_progress` is told how far the work has come, in bytes of the log."""
     replay = Replay(log, [WhatIf({"policy": name}) for name in policies], repeat=False)
     found = Findings(replay, policies, [Tally() for _ in range(1 + len(policies))])
@@ -108,7 +109,7 @@ def find(log: Log, policies: Sequence[str], on_progress: Callable[[float], None]
     return found
 
 
-def _refusals(log: Log, on_progress: Callable[[float], None]) -> dict[str, tuple[int, str]]:
+def _refusals(log: Log, on_progress: OnProgress) -> dict[str, tuple[int, str]]:
     """Outcomes miss the rejections of unreadable reports, and of vehicles that then tried again."""
     refusals: dict[str, tuple[int, str]] = {}
     for _, message in log.messages(on_progress):

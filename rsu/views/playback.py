@@ -6,7 +6,6 @@ then stood. To show a time is to load one chapter and play it up to there.
 
 import bisect
 from collections import Counter
-from collections.abc import Callable
 from typing import IO
 
 import msgspec
@@ -16,6 +15,7 @@ from rsu.errors import InputError
 from rsu.layout import Layout
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
+from rsu.progress import OnProgress
 from rsu.protocol import MAX_PAYLOAD_BYTES, Message, Status
 from rsu.views.board import MAX_INTERSECTIONS, Board, Place
 from rsu.views.frames import Frame, Query, frame_of
@@ -45,7 +45,7 @@ class _Chapter(Struct):
 class Playback:
     """`spool` is an empty file for its own use. `on_progress` counts up to the log's size."""
 
-    def __init__(self, log: Log, spool: IO[bytes], on_progress: Callable[[float], None]) -> None:
+    def __init__(self, log: Log, spool: IO[bytes], on_progress: OnProgress) -> None:
         if log.start_ms is None:
             raise InputError(f"{log.path} holds no message to show")
         self._replay = replay = Replay(log, repeat=False)
@@ -73,7 +73,7 @@ class Playback:
     def _layout_of(self, intersection: str) -> Layout:
         return self._replay.settings_at(intersection).layout
 
-    def _copy(self, first_ms: int, on_progress: Callable[[float], None]) -> Recording:
+    def _copy(self, first_ms: int, on_progress: OnProgress) -> Recording:
         board, now_ms = self._opening_board(), first_ms
         chapter = self._begin(board, now_ms)
         reports_by_second: Counter[int] = Counter()

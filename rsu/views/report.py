@@ -1,6 +1,5 @@
 """A log as one HTML file that works offline."""
 
-from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from rsu.errors import InputError
 from rsu.files.drafts import replacing
 from rsu.layout import Layout
 from rsu.logs.log import Log, open_log, refuse_a_log
+from rsu.progress import OnProgress, unwatched
 from rsu.results import Results
 from rsu.scheduling import POLICIES
 from rsu.views.findings import find
@@ -33,7 +33,7 @@ def write_report(
     *,
     layout: Layout | None = None,
     compare: bool = True,
-    on_progress: Callable[[float], None] | None = None,
+    on_progress: OnProgress | None = None,
 ) -> Reported:
     """Raises InputError if the log cannot be read, or if `out` is a log or cannot be written.
 
@@ -42,7 +42,7 @@ def write_report(
     """
     opened = open_with_layout(log, layout)
     refuse_a_log(out)
-    on_progress = on_progress or (lambda done: None)
+    on_progress = on_progress or unwatched
     why_not = "Left out of this report. By default, rsu report compares them."
     try:
         found = find(opened, list(POLICIES) if compare else [], on_progress)

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 from rsu.logs.replay import Replay
+from rsu.logs.selection import is_dated, moment
 from rsu.results import Results, Score
 from rsu.safety import Violation
 from rsu.text import printable
@@ -116,10 +116,8 @@ def _facts(replay: Replay) -> list[str]:
         minutes, seconds = divmod(max(replay.end_ms - log.start_ms, 0) // 1000, 60)
         span = f"{minutes // 60:,} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
         span = span if minutes >= 60 else f"{span} {seconds} s" if minutes else f"{seconds} s"
-        if 1e11 < log.start_ms < 2e14:
-            span += (
-                f" from {datetime.fromtimestamp(log.start_ms / 1000, UTC):%Y-%m-%d %H:%M:%S} UTC"
-            )
+        if is_dated(log.start_ms):
+            span += f" from {moment(log.start_ms)[:19]} UTC"
         facts.append(span)
     return [*facts, _counted(replay.messages, "message")]
 

@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import tempfile
-import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from rsu.layout import Layout
 from rsu.logs.announced import Announced, TrafficChecker
+from rsu.machine import system_now_ms
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
+from rsu.progress import OnProgress, unwatched
 from rsu.protocol import parse_topic
 from rsu.views.board import Board
 from rsu.views.frames import Frame, Query, frame_of
@@ -54,13 +55,13 @@ async def playing(
     host: str = "127.0.0.1",
     port: int = 0,
     layout: Layout | None = None,
-    on_progress: Callable[[float], None] | None = None,
+    on_progress: OnProgress | None = None,
 ) -> AsyncIterator[str]:
     """Serve a page that plays a log, and yield its URL. Entering blocks while the log is read,
     and `on_progress` then counts up to its size in bytes."""
     opened = open_with_layout(log, layout)
     with listening(host, port) as listener, tempfile.TemporaryFile() as spool:
-        playback = Playback(opened, spool, on_progress or (lambda done: None))
+        playback = Playback(opened, spool, on_progress or unwatched)
         page = _page(log.name, playback.recording, *playback.notes)
         async with serving(listener, host, page, playback.frame) as url:
             yield url
@@ -84,7 +85,7 @@ class _Tap:
         async for message in link:
             if breaks != (breaks := link.connections + link.dropped):
                 self._checker.interrupt()
-            now_ms, topic = _now_ms(), parse_topic(message.topic)
+            now_ms, topic = system_now_ms(), parse_topic(message.topic)
             self._board.see(now_ms, message)
             if topic is not None and topic.intersection in self._board.places:
                 self._checker.see(now_ms, message)
@@ -93,11 +94,7 @@ class _Tap:
 
     def frame(self, query: Query) -> Frame:
         checker, connected = self._checker, self._link.connected
-        return frame_of(self._board, _now_ms(), query, checker, self._layout_of, connected)
+        return frame_of(self._board, system_now_ms(), query, checker, self._layout_of, connected)
 
     def _layout_of(self, intersection: str) -> Layout:
         return self._checker.announced.settings(intersection).layout
-
-
-def _now_ms() -> int:
-    return time.time_ns() // 1_000_000

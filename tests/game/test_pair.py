@@ -63,7 +63,7 @@ def test_plot_shows_every_rule_and_a_users_name_as_text(tmp_path):
         ("1 2 3 4 --crossing-ms 300", "even number of ticks"),
         ("1 2 3 4 --tick-ms 1 --crossing-ms 20000", "10,000 ticks at most"),
         ("1 2 3 4 --plot pair.doc", ".png, .svg or .pdf"),
-        ("1 2 3 4 --plot absent/pair.png", "no folder absent"),
+        ("1 2 3 4 --plot absent/pair.png", "the folder absent does not exist"),
     ],
 )
 def test_bad_input_is_refused(arguments, cause, tmp_path):

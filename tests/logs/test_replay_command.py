@@ -164,7 +164,7 @@ def test_export_to_mcap_reads_back_with_its_own_library(tmp_path):
         (["--intersection", "z"], "no intersection 'z'"),
         (["--from", "soon"], "--from takes seconds or a timestamp"),
         (["--crossing-ms", 150], "even number of ticks"),
-        (["--slots", "run.log"], "would overwrite a log"),
+        (["--slots", "run.log"], "a log is not overwritten"),
     ],
 )
 def test_a_flag_is_honoured_or_refused(log, flags, cause):

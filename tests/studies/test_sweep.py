@@ -170,7 +170,7 @@ def test_running_dask_cluster_is_used_and_a_local_one_listens_on_loopback_alone(
     [
         ("journal.jsonl", json.dumps({"format": "rsu-sweep", "version": 2}), "has version 2"),
         ("journal.jsonl", "my notes\n", "not the journal of a sweep"),
-        ("runs.csv", "my,runs\n", "use another --out"),
+        ("runs.csv", "my,runs\n", "choose another name for --out"),
     ],
 )
 def test_other_files_in_the_folder_are_refused_and_kept(name, text, cause, tmp_path):

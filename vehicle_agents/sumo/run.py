@@ -11,6 +11,7 @@ from msgspec.structs import asdict, replace
 
 from rsu.errors import InputError
 from rsu.logs.recorder import Recorder
+from rsu.progress import OnProgress, unwatched
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
@@ -40,7 +41,7 @@ class Options:
     gui: bool = False
     record: bool = False
     on_outcome: Callable[[Outcome], None] = lambda outcome: None
-    on_progress: Callable[[int], None] = lambda arrived: None
+    on_progress: OnProgress = unwatched
 
 
 def check_settings(settings: Settings) -> None:

@@ -4,11 +4,12 @@ import gzip
 import io
 import stat
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from rsu.errors import InputError
 from rsu.files import decode_stream
+from rsu.progress import OnProgress, unwatched
 
 MAX_LINE_CHARS = 16 * 2**20
 # Logs shrink some 10 to 40 times under gzip. A bomb shrinks 1,000 times.
@@ -27,19 +28,16 @@ _OTHER_FILES = {
     b"\x0a\x0d\x0d\x0a": "a packet capture, which is not read. Record with `rsu record`",
 }
 
-OnProgress = Callable[[float], None]
-"""Told how many of the file's bytes have been read."""
-
 
 class Lines:
     """One pass over a file. `number` is that of the last line given, and `broken` says that a
-    gzip stream stopped short."""
+    gzip stream stopped short. `on_progress` counts its bytes."""
 
     def __init__(self, path: Path, on_progress: OnProgress | None = None) -> None:
         self.path = path
         self.number = 0
         self.broken = self.cut_off = False
-        self._on_progress = on_progress
+        self._on_progress = on_progress or unwatched
 
     def fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.number}: {cause}")
@@ -83,6 +81,5 @@ class Lines:
                         f"the file unpacks to more than {MAX_GZIP_RATIO} times its size, which "
                         "is the limit. If it is a real log, unpack it with gunzip first"
                     )
-                if self._on_progress is not None:
-                    self._on_progress(read_bytes)
+                self._on_progress(read_bytes)
             yield line

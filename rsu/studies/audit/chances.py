@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 
 from rsu.errors import RunError
 from rsu.game.rules import Times
-from rsu.scheduling import Policy, Request, Round, Table
-from rsu.scheduling.rounds import fault_in
+from rsu.scheduling import Policy, Request, Table
+from rsu.scheduling.rounds import tried
 
 # Costs are whole numbers weighed by simple fractions, so a smaller gain is only rounding.
 LEAST_GAIN = 1e-6
@@ -113,16 +113,8 @@ def likely_plans(policy: Policy, requests: Sequence[Request], granted: Table) ->
 
 def _run(policy: Policy, requests: Sequence[Request], lots: Sequence[Any], granted: Table) -> _Ends:
     drawn = tuple([Request(r[0], r[1], r[2], lot) for r, lot in zip(requests, lots, strict=True)])
-    try:
-        plan = policy.plan(Round(drawn, granted.draft()))
-        fault = fault_in(plan, drawn, granted)
-    except Exception as error:
-        fault = f"{type(error).__name__}: {error}"
-    if fault is not None:
+    if isinstance(plan := tried(policy, drawn, granted), str):
         times = ", ".join(f"({request.earliest}, {request.desired})" for request in requests)
-        raise RunError(
-            f"the policy {policy.name!r} gave no safe plan: {fault}. "
-            f"The round's (earliest, desired) were {times}, in ticks"
-        )
+        raise RunError(f"{plan}. The round's (earliest, desired) were {times}, in ticks")
     payments = [0.0] * len(drawn) if plan.payments is None else map(float, plan.payments)
     return list(zip(plan.starts, payments, strict=True))

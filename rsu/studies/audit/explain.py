@@ -1,6 +1,6 @@
 """All that there is to say of one pair: what the paper prints, what is true, what policies do."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from msgspec import Struct
 
@@ -8,6 +8,7 @@ from rsu.game.cases import Case, case_of
 from rsu.game.exact import best_equilibria, equilibria, social_optimum, total_cost
 from rsu.game.printed import printed_equilibria, printed_optimum, printed_table, printed_theorem
 from rsu.game.rules import Slots, Times, fcfs, pair_rule
+from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.studies.audit.duel import Duel, policy_judge, policy_slots
@@ -75,7 +76,7 @@ def explain(
     b: Times,
     settings: Settings,
     policies: Sequence[Policy],
-    on_progress: Callable[[int], None] | None = None,
+    on_progress: OnProgress = unwatched,
 ) -> Explanation:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
 
@@ -110,8 +111,7 @@ def explain(
             (duel.lie(a, b, 0, one), duel.lie(a, b, 1, other)),
         )
         lies_searched = len(duel.offsets)
-        if on_progress is not None:
-            on_progress(len(verdicts))
+        on_progress(len(verdicts))
 
     return Explanation(
         vehicles_s=(units.both(a), units.both(b)),

@@ -2,12 +2,13 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
 from rsu.game.printed import printed_table
 from rsu.game.rules import Times, pair_rule
+from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.studies.audit.chances import deviation_cost
@@ -15,7 +16,6 @@ from rsu.studies.audit.duel import Duel, policy_judge, table_judge
 from rsu.studies.audit.lies import Lie, Units, count_lies, reach_of
 
 Pair = tuple[Times, Times]
-Progress = Callable[[int], None]
 
 
 class PairExample(Struct, frozen=True):
@@ -82,7 +82,7 @@ def conflicting_pairs(crossing: int, most: int | None = None, seed: int = 0) -> 
 
 
 def audit_pairs(
-    policy: Policy, settings: Settings, pairs: Sequence[Pair], on_progress: Progress | None = None
+    policy: Policy, settings: Settings, pairs: Sequence[Pair], on_progress: OnProgress = unwatched
 ) -> PairAudit:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
     duel = Duel(policy_judge(policy, settings), settings)
@@ -106,7 +106,7 @@ def audit_pairs(
 
 
 def audit_table(
-    settings: Settings, pairs: Sequence[Pair], on_progress: Progress | None = None
+    settings: Settings, pairs: Sequence[Pair], on_progress: OnProgress = unwatched
 ) -> TableAudit:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
     found = list(_search(Duel(table_judge(settings), settings), units, pairs, on_progress))
@@ -123,7 +123,7 @@ def audit_table(
 
 
 def _search(
-    duel: Duel, units: Units, pairs: Sequence[Pair], on_progress: Progress | None
+    duel: Duel, units: Units, pairs: Sequence[Pair], on_progress: OnProgress
 ) -> Iterator[tuple[float, PairExample | None]]:
     """For each pair, its honest cost and its best lie."""
     for done, pair in enumerate(pairs, 1):
@@ -136,5 +136,4 @@ def _search(
                 if lie is not None and (best is None or lie.gain_s2 > best.lie.gain_s2):
                     best = PairExample((units.both(a), units.both(b)), lie)
         yield cost, best
-        if on_progress is not None:
-            on_progress(done)
+        on_progress(done)

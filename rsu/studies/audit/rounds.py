@@ -1,11 +1,12 @@
 """Lies in made-up rounds of three to five, on any layout, among slots already granted."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
 from rsu.game.rules import Times
+from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Body, Policy, Request, Separation, Table
 from rsu.settings import Settings
 from rsu.studies.audit.chances import Prospect, prospects
@@ -39,7 +40,7 @@ class RoundAudit(Struct, frozen=True):
 
 
 def audit_rounds(
-    policy: Policy, settings: Settings, count: int, on_progress: Callable[[int], None] | None = None
+    policy: Policy, settings: Settings, count: int, on_progress: OnProgress = unwatched
 ) -> RoundAudit:
     """The rounds depend on the seed and not on the policy, so that policies can be compared."""
     separation = Separation(settings.layout, settings.tick_ms, settings.crossing_ms)
@@ -60,8 +61,7 @@ def audit_rounds(
                     [(body.movement, units.seconds(start)) for body, start in slots],
                     lie,
                 )
-        if on_progress is not None:
-            on_progress(done)
+        on_progress(done)
     return RoundAudit(count, paying, 0.0 if example is None else example.lie.gain_s2, example)
 
 

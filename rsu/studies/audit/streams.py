@@ -8,12 +8,13 @@ does after a restart, and ends with the liar's answer. So a long stream costs no
 import heapq
 import math
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from rsu.errors import RunError
+from rsu.progress import OnProgress, unwatched
 from rsu.protocol import Message, allocation_topic
 from rsu.protocol.booking import Booking
 from rsu.protocol.times import on_grid
@@ -122,7 +123,7 @@ def audit_stream(
     *,
     liars: int,
     ahead_ms: int,
-    on_progress: Callable[[int], None] | None = None,
+    on_progress: OnProgress = unwatched,
 ) -> StreamAudit:
     """`trips` are in order of desired time. All but the liar are honest, and report once."""
     stream, tactics = _Stream(policy, settings, trips, ahead_ms), tactics_for(settings)
@@ -135,8 +136,7 @@ def audit_stream(
         if honest.burden_s2 < math.inf:
             ends = {tactic: stream.rerun(liar, tactic, records, sent) for tactic in tactics}
             turns.append((trips[liar], honest, ends))
-        if on_progress is not None:
-            on_progress(done)
+        on_progress(done)
     kinds = dict.fromkeys(tactic.kind for tactic in tactics) if turns else {}
     return StreamAudit(
         len(trips),

@@ -1,10 +1,11 @@
 """A grid of runs in a folder, which goes on where it stopped."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from rsu.errors import RunError
 from rsu.files.drafts import check_output
+from rsu.progress import OnProgress
 from rsu.studies.sweep.journal import Journal
 from rsu.studies.sweep.runs import Cell, Run, keys_of
 from rsu.studies.sweep.summary import PLOTS, Estimate, summarise, write_csv
@@ -24,7 +25,7 @@ class Sweep:
         self.reused = len(self.cells.keys() & self._journal.runs.keys())
 
     def run(
-        self, jobs: int | None, dask: str | None, on_progress: Callable[[float], None]
+        self, jobs: int | None, dask: str | None, on_progress: OnProgress
     ) -> tuple[list[Run], list[Estimate]]:
         """Do the rest, and write the CSV files. The runs are in the order of the grid."""
         journal, done = self._journal, self.reused
