@@ -8,12 +8,17 @@ comma := ,
 WITH_EXTRAS := $(VENV)/.with-$(subst $(comma),-,$(EXTRAS))
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo install test lint bench schemas
+.PHONY: demo install quick test lint bench schemas
 
 demo: install
 	$(BIN)/rsu demo
 
 install: $(VENV)/.installed
+
+# The pure packages: game, protocol, scheduling, unit and safety. The files left out start processes.
+quick: $(WITH_EXTRAS)
+	$(BIN)/python -m pytest --quiet tests/core tests/game tests/safety \
+		$(addprefix --ignore tests/game/,test_docs.py test_live.py test_pair.py) $(ARGS)
 
 test: $(WITH_EXTRAS)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
