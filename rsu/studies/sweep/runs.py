@@ -118,6 +118,11 @@ def keys_of(cells: Sequence[Cell]) -> list[str]:
     """A name for each cell that changes with its inputs, the release and the users' own code."""
     policies = {name: _source_of(load_policy(name).plan) for name in {c.policy for c in cells}}
     strategies = {n: _source_of(load_strategy(n).choose) for n in {c.strategy for c in cells}}
+    # The keys in users' journals hash each built-in's file as it was in 0.1.0. That text is kept
+    # as a salt, so that tidying such a file does not cost them their finished runs.
+    salts = msgspec.json.decode(Path(__file__).with_name("salts.json").read_bytes())
+    policies |= {name: text.encode() for name, text in salts["policy"].items()}
+    strategies |= {name: text.encode() for name, text in salts["strategy"].items()}
     release = version("rsu").encode()
     return [
         hashlib.blake2b(
