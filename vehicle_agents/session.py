@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import logging
+import re
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Iterable
@@ -30,6 +32,8 @@ STATUS_WAIT_S = 8.0
 _CLOCK_SAMPLES = 3
 _MAX_LAYOUT_BYTES = 1 << 23
 _ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
+_AWKWARD = re.compile(r"[ .*]")
+_UNANSWERED = "no answer comes for %r: NATS takes no space in a name, and RabbitMQ no '.' or '*'"
 
 
 class Session:
@@ -49,6 +53,8 @@ class Session:
         # Each is the unit's clock less ours, too low by the time that its status was under way.
         self._offsets_ms: deque[float] = deque(maxlen=_CLOCK_SAMPLES)
         self._inbox: deque[Message] = deque(maxlen=MAX_QUEUED)
+        # For each such character, a warning that is due unless a name with it gets an answer.
+        self._doubts: dict[str, asyncio.TimerHandle] = {}
         self._news = asyncio.Event()
         self._reader = asyncio.create_task(self._read())
 
@@ -59,6 +65,11 @@ class Session:
     def send(self, messages: Iterable[Message]) -> None:
         for message in messages:
             self._link.send(message)
+            name = message.topic.rpartition("/")[2]
+            for character in set(_AWKWARD.findall(name)) - self._doubts.keys():
+                self._doubts[character] = asyncio.get_running_loop().call_later(
+                    STATUS_WAIT_S, logging.getLogger(__name__).warning, _UNANSWERED, name
+                )
 
     async def receive(self, until_ms: int | None) -> Message | None:
         """The next report or allocation. None at `until_ms`, or sooner if the clock has news."""
@@ -79,6 +90,8 @@ class Session:
 
     async def close(self) -> None:
         self._reader.cancel()
+        for warning in self._doubts.values():
+            warning.cancel()
         await asyncio.gather(self._reader, return_exceptions=True)
 
     async def _wait(self, timeout_s: float | None) -> None:
@@ -102,6 +115,8 @@ class Session:
                         self._published = msgspec.json.decode(payload, type=Layout)
                 elif not message.retain:
                     self._inbox.append(message)
+                    for character in self._doubts.keys() & message.topic.rpartition("/")[2]:
+                        self._doubts[character].cancel()
                 self._news.set()
         finally:
             self._news.set()

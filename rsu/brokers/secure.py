@@ -1,16 +1,16 @@
 """A folder that holds a secured Mosquitto's set-up: TLS, passwords and ACLs."""
 
 import contextlib
-import fcntl
 import ipaddress
 import os
-import pwd
 import re
 import secrets
+import shutil
 import stat
 import string
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import msgspec
@@ -41,6 +41,7 @@ class Setup:
     """A folder made by `Setup.create`. Changes are safe beside a running broker and each other."""
 
     def __init__(self, folder: Path) -> None:
+        _check_system()
         self.folder = folder.resolve()
         self.config = self.folder / "mosquitto.conf"
         self._manifest = self._read_manifest()
@@ -60,6 +61,7 @@ class Setup:
         `hosts` are the names by which clients will reach the broker.
         """
         folder = folder.resolve()
+        _check_system()
         _check_place(folder, port)
         names = _certified_names(bind, hosts)
         authority = certificates.new_authority()
@@ -84,7 +86,7 @@ class Setup:
             _write(folder / name, text, mode)
         if os.geteuid() == 0:
             for name in ("server.key", "passwords", "acl"):
-                os.chown(folder / name, pwd.getpwnam(user).pw_uid, pwd.getpwnam(user).pw_gid)
+                shutil.chown(folder / name, user)
         setup = cls(folder)
         setup.add({role: Account(role) for role in ROLES if role not in ("vehicle", "bridge")})
         return setup
@@ -181,6 +183,8 @@ class Setup:
     @contextlib.contextmanager
     def _changing(self) -> Iterator[dict[str, str]]:
         """Yields the password file's lines by name, and then writes them, the ACL and accounts."""
+        import fcntl
+
         lock = os.open(self.folder / "accounts", os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -220,6 +224,11 @@ class Setup:
         return manifest
 
 
+def _check_system() -> None:
+    if find_spec("fcntl") is None:
+        raise InputError("a secured set-up needs Unix's file modes and locks, which Windows lacks")
+
+
 def _check_place(folder: Path, port: int) -> None:
     if not 1 <= port <= 65_535:
         raise InputError(f"a port is a number from 1 to 65535, not {port}")
@@ -244,6 +253,8 @@ def _certified_names(bind: str, hosts: Sequence[str]) -> list[str]:
 
 def _broker_user(folder: Path) -> str:
     """Root's broker becomes `mosquitto`, if that user exists and can reach the folder."""
+    import pwd
+
     reachable = all(part.stat().st_mode & stat.S_IXOTH for part in (folder, *folder.parents))
     try:
         if os.geteuid() == 0 and reachable:

@@ -1,6 +1,7 @@
 """Where a broker is, and how to log in to it."""
 
 import os
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,16 +11,16 @@ from rsu.errors import InputError
 
 PASSWORD_VARIABLE = "RSU_PASSWORD"
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_PATH = re.compile(r"[A-Za-z0-9/._~%-]*")
 _MAX_LOGIN_BYTES = 65_535
-_REFUSED_LOGIN = ("Not authorized", "Bad user name or password")
 # No error repeats the URL, since a malformed one may hold a password anywhere.
-_FORM = "the broker's URL must look like mqtt://HOST[:PORT] or mqtts://[USER@]HOST[:PORT]"
+_FORM = "the broker's URL must look like mqtt[s]://[USER@]HOST[:PORT] or ws[s]://HOST[:PORT][/PATH]"
 
 
 @dataclass(frozen=True)
 class Endpoint:
-    """A broker and a login. Neither `str` nor `repr` shows the password."""
+    """A broker and a login, over a WebSocket if it has a `path`. It never shows the password."""
 
     host: str
     port: int
@@ -29,6 +30,7 @@ class Endpoint:
     cafile: Path | None = None
     certfile: Path | None = None
     keyfile: Path | None = None
+    path: str = ""
 
     @classmethod
     def parse(
@@ -45,12 +47,12 @@ class Endpoint:
 
         The password is the argument, else the URL's, else RSU_PASSWORD if there is a user name.
         """
-        scheme, host, port, url_username, url_password = _split(url)
-        if username is not None and url_username not in (None, username):
+        place = _split(url)
+        if username is not None and place.username not in (None, username):
             raise InputError("the broker's URL and --username name different users")
-        username = username or url_username
+        username = username or place.username
         if password is None:
-            password = url_password
+            password = place.password
         if password is None and username:
             password = os.environ.get(PASSWORD_VARIABLE) or None
         if password is not None and not username:
@@ -60,17 +62,24 @@ class Endpoint:
         ca, cert, key = (
             None if name is None else Path(name) for name in (cafile, certfile, keyfile)
         )
-        if scheme == "mqtt" and (ca or cert or key):
-            raise InputError("certificates need TLS: start the broker's URL with mqtts://")
+        if not place.tls and (ca or cert or key):
+            raise InputError(
+                "certificates need TLS: start the broker's URL with mqtts:// or wss://"
+            )
         if key and not cert:
             raise InputError("--keyfile needs --certfile")
-        endpoint = cls(host, port, scheme == "mqtts", username, password, ca, cert, key)
+        endpoint = cls(
+            place.host, place.port, place.tls, username, password, ca, cert, key, place.path
+        )
         endpoint.tls_context()
         return endpoint
 
+    @property
+    def address(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'ws' if self.path else 'mqtt'}{'s' * self.tls}://{self.address}{self.path}"
 
     def tls_context(self) -> ssl.SSLContext | None:
         """Checks the broker's certificate and name against `cafile`, or else the system's CAs."""
@@ -98,46 +107,26 @@ class Endpoint:
         raise InputError(f"the key in {self.keyfile or self.certfile} is encrypted; decrypt it")
 
 
-def explain(endpoint: Endpoint, text: str) -> str:
-    """Why a connection failed, and what to try, from an OSError's text or a CONNACK's reason."""
-    if any(words in text for words in _REFUSED_LOGIN):
-        if endpoint.username is None:
-            return "it wants a login; give --username, and --password-file or RSU_PASSWORD"
-        if endpoint.password is None:
-            return "it wants a password; give --password-file or set RSU_PASSWORD"
-        return f"it refused the password of {endpoint.username!r}, or has no such account"
-    if "Connection refused" in text:
-        return "nothing listens there; is the broker running? `rsu broker` starts one"
-    if "mismatch" in text:
-        return f"its certificate was not made for the name {endpoint.host}"
-    if "CERTIFICATE_VERIFY_FAILED" in text:
-        why = text.partition("verify failed: ")[2].partition(" (")[0]
-        return f"its certificate is not trusted ({why}); give its authority's with --cafile"
-    if "timed out" in text:
-        return "it did not answer as an MQTT broker in time"
-    if any(words in text for words in ("closed the", "reset by", "EOF", "SSL", "not currently")):
-        hint = (
-            "does it speak TLS there, and does it want a client certificate (--certfile)?"
-            if endpoint.tls
-            else "if it speaks TLS, use mqtts://"
-        )
-        return f"it closed the connection; {hint}"
-    return text
-
-
-def _split(url: str) -> tuple[str, str, int, str | None, str | None]:
+def _split(url: str) -> Endpoint:
     try:
         parts = urlsplit(url)
         port, host = parts.port, parts.hostname or ""
         host.encode("idna")
     except ValueError:
         raise InputError(f"{_FORM}, with a valid host and a port from 1 to 65535") from None
-    extra = parts.path not in ("", "/") or parts.query or parts.fragment
+    path = (parts.path or "/mqtt") if parts.scheme in ("ws", "wss") else ""
+    extra = (
+        parts.path not in ("", "/", path)
+        or parts.query
+        or parts.fragment
+        or not _PATH.fullmatch(path)
+    )
     if parts.scheme not in _PORTS or not host or not host.isprintable() or port == 0 or extra:
         raise InputError(_FORM)
     username = unquote(parts.username) if parts.username else None
     password = unquote(parts.password) if parts.password else None
-    return parts.scheme, host, port or _PORTS[parts.scheme], username, password
+    tls = parts.scheme in ("mqtts", "wss")
+    return Endpoint(host, port or _PORTS[parts.scheme], tls, username, password, path=path)
 
 
 def _check_login(text: str | None, what: str) -> None:

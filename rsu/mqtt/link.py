@@ -25,80 +25,61 @@ _log = logging.getLogger(__name__)
 
 
 class _Queue:
-    """Messages in order, bounded in number and in bytes."""
+    """Messages in order, bounded in number and in bytes. One thread may put, and another take."""
 
     def __init__(self) -> None:
         self.messages: deque[Message] = deque()
-        self._bytes = 0
+        self.dropped = self._bytes_put = self._bytes_taken = 0
 
-    def put(self, message: Message) -> bool:
-        size = len(message.topic) + len(message.payload)
-        if len(self.messages) >= MAX_QUEUED or self._bytes + size > MAX_QUEUED_BYTES:
-            return False
-        self.messages.append(message)
-        self._bytes += size
-        return True
+    def put(self, message: Message) -> None:
+        total = self._bytes_put + len(message.topic) + len(message.payload)
+        if len(self.messages) >= MAX_QUEUED or total - self._bytes_taken > MAX_QUEUED_BYTES:
+            self.dropped += 1
+        else:
+            self._bytes_put = total
+            self.messages.append(message)
 
     def take(self) -> Message:
         message = self.messages.popleft()
-        self._bytes -= len(message.topic) + len(message.payload)
+        self._bytes_taken += len(message.topic) + len(message.payload)
         return message
 
 
 class Link:
     """`async with Link(...)` returns once subscribed, and from then on reconnects by itself.
 
-    A first connection that fails raises RunError, unless `wait` is set. `on_connect` is called,
-    with no arguments, each time the subscriptions stand. The broker publishes `will` if the
-    connection breaks, but not when the block is left.
+    A first connection that fails raises RunError. The broker publishes `will` if the connection
+    breaks, but not when the block is left.
 
     Delivery is end to end, by resending. So what is sent with no connection, or does not fit a
     queue, is dropped and counted in `dropped`: it would be stale by the time it arrived.
     """
 
     def __init__(
-        self,
-        endpoint: Endpoint,
-        subscriptions: Iterable[str] = (),
-        *,
-        client_id: str | None = None,
-        will: Message | None = None,
-        wait: bool = False,
-        on_connect: Callable[[], object] | None = None,
+        self, endpoint: Endpoint, subscriptions: Iterable[str] = (), *, will: Message | None = None
     ) -> None:
         self.endpoint = endpoint
         self.connections = 0
-        self.dropped = 0
-        self._subscriptions = list(subscriptions)
-        self._client_id = client_id
-        self._will = will
-        self._wait = wait
-        self._on_connect = on_connect
+        self._subscriptions, self._will = list(subscriptions), will
         self._connection: Connection | None = None
-        self._incoming = _Queue()
-        self._outgoing = _Queue()
-        self._in_flight = 0
-        self._arrived = asyncio.Event()
-        self._settled = asyncio.Event()
-        self._settled.set()
-        self._started = asyncio.Event()
-        self._keeper: asyncio.Task[None] | None = None
+        self._incoming, self._outgoing = _Queue(), _Queue()
+        self._in_flight: set[asyncio.Future[None]] = set()
+        self._news = asyncio.Event()
 
     @property
     def connected(self) -> bool:
         return self._connection is not None
 
     @property
-    def backlog(self) -> int:
-        """How many messages have arrived and wait for `receive`."""
-        return len(self._incoming.messages)
+    def dropped(self) -> int:
+        return self._incoming.dropped + self._outgoing.dropped
 
     async def __aenter__(self) -> Self:
-        self._started.clear()
+        self._loop, before = asyncio.get_running_loop(), self.connections
         self._keeper = asyncio.create_task(self._keep_connected())
+        self._keeper.add_done_callback(lambda _: self._news.set())
         try:
-            await self._started.wait()
-            self._check_running()
+            await self._until(lambda: self.connections > before)
         except BaseException:
             await self._close()
             raise
@@ -114,21 +95,19 @@ class Link:
 
     def send(self, message: Message) -> None:
         """Publish at QoS 1, in order, without waiting for the broker."""
-        if self._connection is not None and self._in_flight < _IN_FLIGHT:
-            self._publish(self._connection, message)
-        elif self._connection is None or not self._outgoing.put(message):
-            self.dropped += 1
+        if self._connection is None:
+            self._outgoing.dropped += 1
+        else:
+            self._outgoing.put(message)
+            self._post()
 
     async def flush(self) -> None:
-        """Wait until the broker has acknowledged all that was sent, or the connection is lost."""
-        await self._settled.wait()
+        """Wait until the broker has all that was sent, or the connection is lost."""
+        await self._until(lambda: not self._in_flight)
 
     async def receive(self) -> Message:
         """The next message. Cancelling the wait loses none."""
-        while not self._incoming.messages:
-            self._check_running()
-            self._arrived.clear()
-            await self._arrived.wait()
+        await self._until(lambda: self._incoming.messages)
         return self._incoming.take()
 
     def receive_nowait(self) -> Message | None:
@@ -140,78 +119,69 @@ class Link:
     async def __anext__(self) -> Message:
         return await self.receive()
 
-    def _check_running(self) -> None:
-        if self._keeper is None or self._keeper.cancelled():
-            raise RunError(f"the link to {self.endpoint} is closed")
-        if self._keeper.done():
-            self._keeper.result()
+    async def _until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            if self._keeper.cancelled():
+                raise RunError(f"the link to {self.endpoint} is closed")
+            if self._keeper.done():
+                self._keeper.result()
+            self._news.clear()
+            await self._news.wait()
 
     async def _close(self) -> None:
-        if self._keeper is not None:
-            self._keeper.cancel()
-            await asyncio.gather(self._keeper, return_exceptions=True)
+        self._keeper.cancel()
+        await asyncio.gather(self._keeper, return_exceptions=True)
 
     async def _keep_connected(self) -> None:
         pause_s, last_cause = _FIRST_RETRY_S, ""
-        clock = asyncio.get_running_loop().time
-        try:
-            while True:
-                began, before = clock(), self.connections
-                try:
-                    await self._connect_once()
-                except RunError as error:
-                    if not (self.connections or self._wait):
-                        raise
-                    if str(error) != last_cause or self.connections > before:
-                        _log.warning("%s; trying again", error)
-                    last_cause = str(error)
-                # Two clients of one name throw each other off, so a short life is no success.
-                if self.connections > before and clock() - began > _LAST_RETRY_S:
-                    pause_s = _FIRST_RETRY_S
-                await asyncio.sleep(pause_s * random.uniform(0.5, 1))
-                pause_s = min(2 * pause_s, _LAST_RETRY_S)
-        finally:
-            self._started.set()
-            self._arrived.set()
+        while True:
+            began, before = self._loop.time(), self.connections
+            try:
+                await self._connect_once()
+            except RunError as error:
+                if not self.connections:
+                    raise
+                if str(error) != last_cause or self.connections > before:
+                    _log.warning("%s; trying again", error)
+                last_cause = str(error)
+            # Two clients of one name throw each other off, so a short life is no success.
+            if self.connections > before and self._loop.time() - began > _LAST_RETRY_S:
+                pause_s = _FIRST_RETRY_S
+            await asyncio.sleep(pause_s * random.uniform(0.5, 1))
+            pause_s = min(2 * pause_s, _LAST_RETRY_S)
 
     async def _connect_once(self) -> None:
-        connection = Connection(
-            self.endpoint, self._client_id, self._will, self._on_message, self._on_acknowledged
-        )
-        async with connection.subscribed(self._subscriptions):
+        connection = Connection(self.endpoint, self._will, self._on_message)
+        async with connection.subscribed(self._subscriptions) as ended:
             self._connection = connection
             self.connections += 1
-            _log.info("connected to %s", self.endpoint)
+            self._news.set()
             try:
-                if self._on_connect is not None:
-                    self._on_connect()
-                self._started.set()
-                await connection.until_lost()
+                await asyncio.wait([ended])
             finally:
                 self._connection = None
-                self.dropped += len(self._outgoing.messages)
-                self._outgoing = _Queue()
-                self._in_flight = 0
-                self._settled.set()
+                while self._outgoing.messages:
+                    self._outgoing.take()
+                    self._outgoing.dropped += 1
+                for posted in self._in_flight:
+                    posted.cancel()
+        raise RunError(f"lost the connection to {self.endpoint}")
 
-    def _publish(self, connection: Connection, message: Message) -> None:
-        if connection.post(message):
-            self._in_flight += 1
-            self._settled.clear()
-        else:
-            self.dropped += 1
+    def _post(self) -> None:
+        while self._connection and self._outgoing.messages and len(self._in_flight) < _IN_FLIGHT:
+            posted = self._connection.post(self._outgoing.take())
+            self._in_flight.add(posted)
+            posted.add_done_callback(self._on_posted)
 
-    def _on_acknowledged(self) -> None:
-        if self._connection is None:
-            return
-        self._in_flight -= 1
-        while self._outgoing.messages and self._in_flight < _IN_FLIGHT:
-            self._publish(self._connection, self._outgoing.take())
+    def _on_posted(self, posted: asyncio.Future[None]) -> None:
+        self._in_flight.remove(posted)
+        self._outgoing.dropped += not posted.cancelled() and posted.exception() is not None
+        self._post()
         if not self._in_flight:
-            self._settled.set()
+            self._news.set()
 
     def _on_message(self, message: Message) -> None:
-        if self._incoming.put(message):
-            self._arrived.set()
-        else:
-            self.dropped += 1
+        self._incoming.put(message)
+        if len(self._incoming.messages) == 1:
+            with contextlib.suppress(RuntimeError):  # The user's loop has closed.
+                self._loop.call_soon_threadsafe(self._news.set)

@@ -4,11 +4,13 @@ Messages are read here and all else is left to paho, which takes five times as l
 unit must read faster than a flooder writes, or everybody's reports queue up in the broker.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rsu.protocol import Message
 
 _PUBLISH, _PUBACK = 0x30, b"\x40\x02"
+_FILTERS_A_SUBSCRIBE = 8  # AWS IoT hangs up on more.
 
 
 class Packets(NamedTuple):
@@ -58,6 +60,11 @@ class PacketReader:
             start = end
         del self._unread[:start]
         return Packets(messages, b"".join(acknowledgements), b"".join(others))
+
+
+def in_batches(topics: Sequence[str]) -> list[Sequence[str]]:
+    size = _FILTERS_A_SUBSCRIBE
+    return [topics[first : first + size] for first in range(0, len(topics), size)]
 
 
 def _long_length(stream: bytes, first: int) -> tuple[int, int]:

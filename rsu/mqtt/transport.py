@@ -2,6 +2,7 @@
 
 On its own socket paho makes three system calls to read a packet and one to write one. Here it reads
 and writes buffers, so a burst costs one call each way, and connecting never blocks the loop.
+That takes paho's private `_create_socket`, so pyproject.toml pins paho to the versions tested.
 """
 
 import asyncio
@@ -14,9 +15,10 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from rsu.errors import RunError
-from rsu.mqtt.endpoint import Endpoint, explain
-from rsu.mqtt.packets import PacketReader
+from rsu.mqtt.endpoint import Endpoint
+from rsu.mqtt.failures import NoConnection, cannot_connect, cannot_subscribe
+from rsu.mqtt.packets import PacketReader, in_batches
+from rsu.mqtt.websocket import WebSocket
 from rsu.protocol import Message
 
 KEEPALIVE_S = 5
@@ -25,16 +27,6 @@ ANSWER_S = 10.0
 _GOODBYE_S = 2.0
 # One turn of the loop reads no more, so that a flood leaves time for answers and timers.
 _READ_BYTES = 65_536
-# Well under the packet size that a locked-down broker allows.
-_SUBSCRIPTIONS_A_PACKET = 24
-
-
-class NoConnection(RunError):
-    """The broker is away, or hung up. With `refused`, it is there and will not have us."""
-
-    def __init__(self, sentence: str, *, refused: bool = False) -> None:
-        super().__init__(sentence)
-        self.refused = refused
 
 
 class _Buffers:
@@ -81,7 +73,7 @@ class Transport(asyncio.BufferedProtocol):
         self,
         endpoint: Endpoint,
         client_id: str,
-        will: Message,
+        will: Message | None,
         on_messages: Callable[[list[Message]], None],
     ) -> None:
         self._loop = asyncio.get_running_loop()
@@ -89,16 +81,18 @@ class Transport(asyncio.BufferedProtocol):
         self.unacknowledged = 0
         self._endpoint = endpoint
         self._on_messages = on_messages
-        self._reader, self._read = PacketReader(), memoryview(bytearray(_READ_BYTES))
+        self._feed, self._read = PacketReader().feed, memoryview(bytearray(_READ_BYTES))
         self._answers: list[ReasonCode] = []
         self._progress = asyncio.Event()
-        self._cause = ""
+        self._cause: Exception | None = None
         self._stream: asyncio.Transport | None = None
+        self._write: Callable[[bytes], None]
         self._buffers = _Buffers(lambda: self._loop.call_soon(self.flush))
         client = self._client = _Client(CallbackAPIVersion.VERSION2, client_id)
         client.buffers = self._buffers
         client.max_inflight_messages_set(0)
-        client.will_set(will.topic, will.payload, 1, will.retain)
+        if will is not None:
+            client.will_set(will.topic, will.payload, 1, will.retain)
         if endpoint.username is not None:
             client.username_pw_set(endpoint.username, endpoint.password)
         client.on_connect = lambda _c, _u, _flags, reason, _p: self._answers.append(reason)
@@ -110,28 +104,27 @@ class Transport(asyncio.BufferedProtocol):
         endpoint = self._endpoint
         try:
             async with asyncio.timeout(ANSWER_S):
-                await self._loop.create_connection(
+                stream, _ = await self._loop.create_connection(
                     lambda: self, endpoint.host, endpoint.port, ssl=endpoint.tls_context()
                 )
+                if endpoint.path:
+                    socket, feed = WebSocket(endpoint, stream), self._feed
+                    self._write, self._feed = socket.write, lambda data: feed(socket.unwrap(data))
+                    await self.until(socket.is_open)
                 self._client.connect(endpoint.host, endpoint.port, KEEPALIVE_S)
                 await self.until(lambda: bool(self._answers))
         except NoConnection:
-            raise self._failure(self._cause or "it closed the connection") from None
-        except TimeoutError:
-            raise self._failure("timed out") from None
+            raise cannot_connect(endpoint, self._cause) from None
         except OSError as error:
-            # asyncio words a refusal as "Connect call failed", with only its number.
-            refused = isinstance(error, ConnectionRefusedError) or "Connect call" in str(error)
-            raise self._failure("Connection refused" if refused else str(error)) from None
+            # If each address of a name fails, asyncio raises a bare OSError with no number.
+            nowhere = type(error) is OSError and error.errno is None
+            raise cannot_connect(endpoint, ConnectionRefusedError() if nowhere else error) from None
         if (answer := self._answers.pop()).is_failure:
-            raise self._failure(str(answer))
+            raise cannot_connect(endpoint, answer)
         self._keep_alive()
-        for first in range(0, len(topics), _SUBSCRIPTIONS_A_PACKET):
-            self._client.subscribe([(t, 1) for t in topics[first:][:_SUBSCRIPTIONS_A_PACKET]])
-        await self.until(lambda: len(self._answers) >= len(topics))
-        for topic, answer in zip(topics, self._answers, strict=False):
-            if answer.is_failure:
-                raise NoConnection(f"{endpoint} refused the subscription to {topic}", refused=True)
+        # NATS takes 63 filters at QoS 1. All of them then change, so that messages keep one order.
+        if await self._subscribe(topics, 1) and (refused := await self._subscribe(topics, 0)):
+            raise cannot_subscribe(endpoint, refused)
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that the broker's packets bring about, or raise NoConnection."""
@@ -144,7 +137,10 @@ class Transport(asyncio.BufferedProtocol):
     def send(self, message: Message) -> None:
         """Publish at QoS 1, in order, without waiting. With no connection, the message is lost."""
         if not self._buffers.closed:
-            sent = self._client.publish(message.topic, message.payload, 1, message.retain)
+            try:
+                sent = self._client.publish(message.topic, message.payload, 1, message.retain)
+            except ValueError:
+                return  # RabbitMQ delivers `c*r` as `c+r`, which no answer's topic can hold.
             self.unacknowledged += not sent.rc
 
     def flush(self) -> None:
@@ -152,7 +148,7 @@ class Transport(asyncio.BufferedProtocol):
         if self._stream is None or self._stream.is_closing():
             return
         if outgoing := self._buffers.outgoing:
-            self._stream.write(b"".join(outgoing))
+            self._write(b"".join(outgoing))
             outgoing.clear()
         if self._buffers.closed:
             self._stream.close()
@@ -176,6 +172,7 @@ class Transport(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)  # asyncio has set TCP_NODELAY.
+        self._write = self._stream.write
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._read
@@ -183,7 +180,7 @@ class Transport(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         buffers = self._buffers
         try:
-            messages, acknowledgements, others = self._reader.feed(self._read[:nbytes])
+            messages, acknowledgements, others = self._feed(self._read[:nbytes])
         except ValueError:
             buffers.close()
             self.flush()
@@ -192,16 +189,26 @@ class Transport(asyncio.BufferedProtocol):
             buffers.outgoing.append(acknowledgements)
         incoming = buffers.incoming = io.BytesIO(others)
         while incoming.tell() < len(others) and not buffers.closed:
-            self._client.loop_read()
+            if self._client.loop_read():
+                buffers.close()
         self._on_messages(messages)
         self._progress.set()
         self.flush()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._cause = str(exc or "")
+        self._cause = exc
         self._buffers.close()
         self.lost.set()
         self._progress.set()
+
+    async def _subscribe(self, topics: Sequence[str], qos: int) -> str | None:
+        """The first topic that the broker refuses."""
+        self._answers.clear()
+        for batch in in_batches(topics):
+            self._client.subscribe([(topic, qos) for topic in batch])
+        await self.until(lambda: len(self._answers) >= len(topics))
+        answers = zip(topics, self._answers, strict=False)
+        return next((topic for topic, answer in answers if answer.is_failure), None)
 
     def _keep_alive(self) -> None:
         self._client.loop_misc()
@@ -212,8 +219,3 @@ class Transport(asyncio.BufferedProtocol):
 
     def _acknowledged(self, *_: object) -> None:
         self.unacknowledged -= 1
-
-    def _failure(self, cause: str) -> NoConnection:
-        refused = any(word in cause for word in ("authorized", "password", "CERTIFICATE", "ALERT"))
-        sentence = f"cannot connect to {self._endpoint}: {explain(self._endpoint, cause)}"
-        return NoConnection(sentence, refused=refused)

@@ -5,7 +5,7 @@ from typing import Any, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
-from rsu.protocol.messages import MAX_MS, MAX_SEQ, VERSION, Allocation, Report, Status
+from rsu.protocol.messages import MAX_MS, MAX_SEQ, VERSION, Allocation, Reason, Report, Status
 
 Encoding = Literal["msgpack", "json"]
 
@@ -23,7 +23,7 @@ _T = TypeVar("_T")
 class PayloadError(ValueError):
     """The peer's mistake. `reason` is a stable code, and `seq` is set if it could be read."""
 
-    def __init__(self, reason: str, detail: str, seq: int | None = None) -> None:
+    def __init__(self, reason: Reason, detail: str, seq: int | None = None) -> None:
         super().__init__(detail)
         self.reason = reason
         self.detail = detail

@@ -17,6 +17,19 @@ Credits = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Length = Annotated[float, Meta(gt=0, le=100)]
 Speed = Annotated[float, Meta(ge=0, le=100)]
 AllocationStatus = Literal["pending", "granted", "rejected", "released"]
+Reason = Literal[
+    "empty",
+    "too_large",
+    "unreadable",
+    "bad_name",
+    "invalid",
+    "unsupported_version",
+    "stale",
+    "beyond_horizon",
+    "unknown_movement",
+    "full",
+    "lane_blocked",
+]
 
 
 class Message(NamedTuple):

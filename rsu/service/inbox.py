@@ -32,7 +32,7 @@ class Inbox:
     """
 
     def __init__(self, knows: Callable[[str, str], bool], max_rate: int = MAX_RATE) -> None:
-        self.dropped: Counter[str] = Counter()
+        self.dropped = Counter(rate=0, vehicle_queue=0, queue=0, oversized=0)
         self._knows = knows
         self._max_rate = max_rate
         self._sent: dict[str, int] = {}

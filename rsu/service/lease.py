@@ -64,24 +64,13 @@ def claim_topic(intersection: str) -> str:
 
 
 class Lease:
-    """`on_foreign_grants(intersection, clear_ms)` is told of another unit's grants.
+    """`covering` numbers the claim that covers all grants; `confirmed`, the last to come back."""
 
-    `covering` is the number of the claim that covers all grants so far, and `confirmed` that of
-    the latest to come back.
-    """
-
-    def __init__(
-        self,
-        intersections: Iterable[str],
-        unit: str,
-        clock: Clock,
-        on_foreign_grants: Callable[[str, int], None],
-    ) -> None:
+    def __init__(self, intersections: Iterable[str], unit: str, clock: Clock) -> None:
         self._names = sorted(intersections)
         self._unit, self._run = unit, secrets.token_hex(8)
         self._where = f"process {os.getpid()} on {socket.gethostname()}"
         self._clock = clock
-        self._on_foreign_grants = on_foreign_grants
         self._since_ms = 0
         self._published = self._echoes_from = self.covering = self.confirmed = 0
         self._clear_ms = dict.fromkeys(self._names, 0)
@@ -140,7 +129,6 @@ class Lease:
         for name in self._names:
             self._clear_ms[name] = clear_ms.get(name, 0)
             self._publish(name, state)
-
         if state == "stopped":
             self._transport = None
 
@@ -172,12 +160,12 @@ class Lease:
         elif online:
             self._publish(intersection, "serving")
 
-    def hear_claim(self, intersection: str, message: Message) -> None:
-        """Raises Taken if this unit must give way."""
+    def hear_claim(self, intersection: str, message: Message) -> int:
+        """When another unit's grants will have passed, or 0. Raises Taken if we must give way."""
         try:
             claim = msgspec.json.decode(message.payload[:MAX_PAYLOAD_BYTES], type=LeaseClaim)
         except (ValueError, RecursionError, msgspec.DecodeError):
-            return
+            return 0
         if claim.unit == self._unit:
             if message.retain:
                 self._ours.add(intersection)
@@ -185,14 +173,21 @@ class Lease:
                 if claim.number > self._echoes_from:
                     self._unechoed.discard(intersection)
                 self.confirmed = max(self.confirmed, claim.number)
-        elif message.retain:
+            return 0
+        if message.retain:
             self._hear_retained(intersection, claim)
-        elif claim.state == "stopped":
-            self._note_grants(intersection, claim)
         elif claim.state == "serving":
             self._hear_rival(intersection, claim)
-        elif self._phase != "listening":
-            self._publish(intersection, "serving", to=claim.run)
+        elif claim.state == "asking":
+            if self._phase != "listening":
+                self._publish(intersection, "serving", to=claim.run)
+            return 0
+        now_ms = self._clock.now_ms()
+        clear_ms = min(now_ms + claim.clear_at - claim.now, claim.clear_at + MAX_SKEW_MS)
+        if clear_ms <= now_ms:
+            return 0
+        self._inherited_ms[intersection] = max(self._inherited_ms.get(intersection, 0), clear_ms)
+        return clear_ms
 
     def _hear_retained(self, intersection: str, claim: LeaseClaim) -> None:
         if claim.state == "serving":
@@ -201,7 +196,6 @@ class Lease:
             before = self._retained_before.setdefault(intersection, claim)
             if not self._since_ms and before.run == claim.run and before != claim:
                 raise _taken(intersection, claim)
-        self._note_grants(intersection, claim)
 
     def _hear_rival(self, intersection: str, claim: LeaseClaim) -> None:
         # A bridge replays the claims of dead units, so only an answer shows that a rival lives.
@@ -214,7 +208,6 @@ class Lease:
             wins = answers and (claim.since, claim.run) < (self._since_ms, self._run)
         if wins:
             raise _taken(intersection, claim)
-        self._note_grants(intersection, claim)
         if self._phase == "listening":
             self._claimed.add(intersection)
             self._asked_again = True
@@ -237,14 +230,6 @@ class Lease:
             async with asyncio.timeout(at_most_s):
                 await self._transport.until(condition)
 
-    def _note_grants(self, intersection: str, claim: LeaseClaim) -> None:
-        now_ms = self._clock.now_ms()
-        clear_ms = min(now_ms + claim.clear_at - claim.now, claim.clear_at + MAX_SKEW_MS)
-        if clear_ms > now_ms:
-            known_ms = self._inherited_ms.get(intersection, 0)
-            self._inherited_ms[intersection] = max(known_ms, clear_ms)
-            self._on_foreign_grants(intersection, clear_ms)
-
     async def _publish_all(self, state: _State) -> None:
         """Publish for every intersection, and wait until the broker has sent it all back."""
         self._unechoed, self._echoes_from = set(self._names), self._published
@@ -255,7 +240,8 @@ class Lease:
             if len(self._unechoed) == missing:
                 raise RunError(
                     f"the broker does not pass on {claim_topic(min(self._unechoed))}; "
-                    "the unit's account must be allowed to write and read that topic"
+                    "the unit's account must be allowed to write and read that topic, "
+                    "and on RabbitMQ a name must hold no '.' or '*'"
                 )
 
     def _publish(

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator, Mapping
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import (
@@ -14,6 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from rsu.errors import RunError
+from rsu.protocol.messages import Reason
 from rsu.service.events import log
 from rsu.service.station import Station
 
@@ -36,16 +38,13 @@ class _StationCollector(Collector):
         for name, text in _COUNTS.items():
             yield CounterMetricFamily(f"rsu_{name}", text, counts[name])
         answers = {status: counts[status] for status in ("pending", "granted", "released")}
-        reasons = {
-            name.removeprefix("rejected."): count
-            for name, count in counts.items()
-            if name.startswith("rejected.")
-        }
+        reasons = {reason: counts[f"rejected.{reason}"] for reason in get_args(Reason)}
         answers["rejected"] = sum(reasons.values())
         yield _labelled("rsu_answers", "Answers, without repeats.", "status", answers)
         yield _labelled("rsu_rejections", "Rejections.", "reason", reasons)
-        dropped = dict(station.inbox.dropped)
-        yield _labelled("rsu_dropped", "Messages dropped unanswered.", "cause", dropped)
+        yield _labelled(
+            "rsu_dropped", "Messages dropped unanswered.", "cause", station.inbox.dropped
+        )
         yield CounterMetricFamily("rsu_connections", "Times online.", station.connections)
         yield SummaryMetricFamily(
             "rsu_commit_seconds", "Commits to the store.", outbox.commits, outbox.commit_seconds

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import hashlib
 import logging
-import math
 import secrets
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -14,14 +13,15 @@ from rsu.errors import InputError, RunError
 from rsu.logs.recorder import Recorder
 from rsu.machine import Machine
 from rsu.mqtt.endpoint import Endpoint
-from rsu.mqtt.transport import NoConnection, Transport
+from rsu.mqtt.failures import NoConnection, cannot_connect
+from rsu.mqtt.transport import Transport
 from rsu.protocol import Message, Status, check_name, encode, report_topic, status_topic
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import Policy
-from rsu.service.clock import STEP_MS, Clock
+from rsu.service.clock import Clock
 from rsu.service.events import log
 from rsu.service.inbox import MAX_RATE
-from rsu.service.lease import Taken, claim_topic
+from rsu.service.lease import claim_topic
 from rsu.service.station import Station
 from rsu.service.store import Store
 from rsu.settings import Settings
@@ -36,9 +36,6 @@ _STARTER_RETRY_S = 1.0
 _MAX_TIMES_THROWN_OFF = 5
 # Statuses go out a share at a time, so that many intersections make no burst.
 _BEATS_A_SECOND = 20
-_MAX_STATUSES_BEHIND = 30_000
-_WARN_EVERY_S = 10
-_PARTING_S = 1.0
 
 
 async def serve(
@@ -123,36 +120,37 @@ class _Server:
         self._open_recorder = open_recorder
         self._names = station.unit.intersections
         self._recorder: Recorder | None = None
-        self._online = False
-        self._warned: dict[str, float] = {}
-        self._dropped = 0
+        self._transport: Transport | None = None
 
     async def run(
         self, store: Store | None, ready: asyncio.Event, connect_timeout_s: float | None
     ) -> None:
         station, loop = self._station, asyncio.get_running_loop()
         if store is not None:
-            await self._take_over(store)
-        began_s, last_cause, thrown_off = loop.time(), "", 0
+            await station.take_over(store)
+        deadline_s = None if connect_timeout_s is None else loop.time() + connect_timeout_s
+        last_cause, thrown_off = "", 0
         while True:
             connected = False
             try:
-                left_s = None
-                if connect_timeout_s is not None and not station.connections:
-                    left_s = began_s + connect_timeout_s - loop.time()
-                transport = await self._connect(left_s, last_cause)
+                async with asyncio.timeout_at(None if station.connections else deadline_s):
+                    transport = await self._connect()
                 connected = True
-                await self._claim(wary=bool(last_cause))
+                await station.claim(wary=bool(last_cause))
+                if not station.connections:
+                    self._recorder = self._open_recorder()
+                station.resume()
                 await transport.until(lambda: not station.unacknowledged)
                 log(logging.INFO, "serving", "serving", broker=str(self._endpoint))
                 ready.set()
                 last_cause = ""
                 await self._beat(transport)
+            except TimeoutError as error:
+                raise RunError(last_cause or str(cannot_connect(self._endpoint, error))) from None
             except NoConnection as error:
                 station.pause()
-                self._online = False
-                if station.transport is not None:
-                    await station.transport.close()
+                if self._transport is not None:
+                    await self._transport.close()
                 starting = not station.connections
                 if starting and error.refused:
                     raise
@@ -167,82 +165,25 @@ class _Server:
                 await asyncio.sleep(_STARTER_RETRY_S if starting and connected else _RETRY_S)
 
     async def leave(self) -> None:
-        """Send what is owed, say that the unit is gone, and hang up."""
-        station, transport = self._station, self._station.transport
-        lease = station.lease
-        station.pause()
-        try:
-            if station.connections:
-                await station.outbox.settle()
-        except RunError as error:
-            station.fail(error)
-        if transport is None:
-            return
-        if station.failure.done() and isinstance(station.failure.result(), Taken):
-            lease.concede()
-        elif self._online:
-            with contextlib.suppress(TimeoutError, NoConnection):
-                async with asyncio.timeout(_PARTING_S):
-                    await transport.until(lambda: lease.confirmed >= lease.covering)
-                station.release()
-            lease.restate(station.clear_times_ms(), "stopped")
-            station.announce(online=False)
-        await transport.close()
+        if self._transport is not None:
+            await self._station.leave(self._transport)
+            await self._transport.close()
 
-    async def _take_over(self, store: Store) -> None:
-        station, clock, last = self._station, self._station.clock, store.reading
-        records, store.records = store.records, []
-        if last is None or clock.resumed:
-            station.restore(records)
-            return
-        # Nothing says how long the machine was down, so the stored times cannot be placed.
-        clear_ms = max((record.clear_ms for record in records), default=0)
-        wait_ms = math.ceil(clear_ms - last.unit_ms - clock.least_elapsed_ms(last))
-        if wait_ms > 0:
-            sentence = "the machine has restarted; waiting until the stored grants have passed"
-            log(logging.WARNING, "waiting_for_grants", sentence, wait_ms=wait_ms)
-        until_ms = clock.steady_ms() + wait_ms
-        while clock.steady_ms() < until_ms:
-            await asyncio.sleep(1 / _BEATS_A_SECOND)
-        clock.set_from_system()
-        station.outbox.wipe()
-        station.settle_on_resume = True
-
-    async def _connect(self, patience_s: float | None, last_cause: str) -> Transport:
+    async def _connect(self) -> Transport:
         first = self._names[0]
-        will = encode(Status(online=False, v=VERSION, intersection=first), "json")
-        transport = self._station.transport = Transport(
-            self._endpoint,
-            self._client_id,
-            Message(status_topic(first), will, retain=True),
-            self._station.hear,
-        )
-        self._station.lease.begin(transport)
+        if " " in first and not self._station.connections:
+            # NATS hangs up on such a will without a word, but it does refuse the subscription.
+            self._transport = Transport(self._endpoint, self._client_id, None, lambda _: None)
+            await self._transport.open([status_topic(first)])
+            await self._transport.close()
+        offline = encode(Status(online=False, v=VERSION, intersection=first), "json")
+        will = Message(status_topic(first), offline, retain=True)
+        self._transport = Transport(self._endpoint, self._client_id, will, self._station.hear)
+        self._station.attach(self._transport)
         topics = [claim_topic(name) for name in self._names]
         topics += [status_topic(name) for name in self._names]
-        topics += [report_topic(name, "+") for name in self._names]
-        try:
-            async with asyncio.timeout(patience_s):
-                await transport.open(topics)
-        except TimeoutError:
-            silent = f"cannot connect to {self._endpoint}: it did not answer in time"
-            raise RunError(last_cause or silent) from None
-        return transport
-
-    async def _claim(self, *, wary: bool) -> None:
-        station = self._station
-        await station.lease.listen(wary=wary)
-        # Once our claim has replaced another unit's, only the store tells of that unit's grants.
-        await station.outbox.settle()
-        station.check()
-        await station.lease.bid()
-        station.check()
-        station.start()
-        if not station.connections:
-            station.follow_system_clock(may_go_back=True)
-            self._recorder = self._open_recorder()
-        self._online = True
-        station.resume()
+        await self._transport.open(topics + [report_topic(name, "+") for name in self._names])
+        return self._transport
 
     async def _beat(self, transport: Transport) -> None:
         station, loop = self._station, asyncio.get_running_loop()
@@ -255,37 +196,13 @@ class _Server:
                 beat % _BEATS_A_SECOND for beat in range(beats + 1, due + 1)[-_BEATS_A_SECOND:]
             ]
             beats = due
-            names = [name for share in shares for name in self._names[share::_BEATS_A_SECOND]]
-            if names and station.unacknowledged < _MAX_STATUSES_BEHIND:
-                station.announce(names)
             if 0 in shares:
-                self._each_second()
-            station.tidy()
+                if self._recorder is not None:
+                    self._recorder.flush()
+                # A recording has one time axis, which cannot run backwards.
+                station.each_second(clock_may_go_back=self._recorder is None)
+            station.beat([name for share in shares for name in self._names[share::_BEATS_A_SECOND]])
         raise NoConnection(f"lost the connection to {self._endpoint}")
-
-    def _each_second(self) -> None:
-        station = self._station
-        if self._recorder is not None:
-            self._recorder.flush()
-        station.lease.remind()
-        if topics := station.inbox.new_second():
-            self._warn("flood", "a vehicle sends faster than the limit", topics=topics[:5])
-        if (dropped := station.inbox.dropped.total()) > self._dropped:
-            self._dropped = dropped
-            self._warn("dropping", "reports were dropped unanswered", **station.inbox.dropped)
-        if faults := station.unit.take_faults():
-            self._warn("policy_fault", f"{faults[-1]}; `serial` stood in")
-        # A recording has one time axis, which cannot run backwards.
-        station.follow_system_clock(may_go_back=self._recorder is None)
-        if abs(step_ms := station.clock.behind_system_ms()) >= STEP_MS:
-            sentence = "the system clock has stepped; the unit keeps its own time for now"
-            self._warn("clock_stepped", sentence, step_ms=step_ms)
-
-    def _warn(self, event: str, sentence: str, /, **fields: object) -> None:
-        now_s = asyncio.get_running_loop().time()
-        if now_s >= self._warned.get(event, -math.inf) + _WARN_EVERY_S:
-            self._warned[event] = now_s
-            log(logging.WARNING, event, sentence, **fields)
 
 
 def _identity(store: Store | None, clock: Clock) -> str:

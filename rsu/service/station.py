@@ -1,21 +1,25 @@
 """The unit at work: reports from the inbox, answers to the outbox, and the timers between."""
 
 import asyncio
+import contextlib
 import functools
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Sequence
 
 from msgspec.structs import asdict
 
+from rsu.errors import RunError
+from rsu.mqtt.failures import NoConnection
 from rsu.mqtt.transport import Transport
 from rsu.protocol import Message, decode_allocation
 from rsu.scheduling import Policy
-from rsu.service.clock import STEP_MS, Clock
+from rsu.service.clock import STEP_MS, Clock, Reading
 from rsu.service.events import LOGGER, log
 from rsu.service.inbox import Inbox
-from rsu.service.lease import Lease
+from rsu.service.lease import Lease, Taken
 from rsu.service.outbox import Outbox
 from rsu.service.planner import Planner
 from rsu.service.store import Store
@@ -29,11 +33,14 @@ SETTLE_MS = 3000
 MAX_UNSENT = 10_000
 MAX_UNACKNOWLEDGED = 1000
 
+_MAX_STATUSES_BEHIND = 30_000
 _SLICE_S = 0.005
+_PARTING_S = 1.0
+_WARN_EVERY_S = 10
 
 
 class Station:
-    """Works only between `resume` and `pause`, and outside a `hold`.
+    """Each connection goes `attach`, `claim`, `resume`, and then `pause` or `leave`.
 
     An exception in a callback ends the run, through `failure`.
     """
@@ -57,11 +64,13 @@ class Station:
         self.failure: asyncio.Future[BaseException] = self._loop.create_future()
         self.inbox = Inbox(lambda place, vehicle: self.unit.knows(place, vehicle), max_rate)
         self.outbox = Outbox(store, clock, self._send, self._committed)
-        self.lease = Lease(intersections, identity, clock, self._keep_clear)
-        self.transport: Transport | None = None
+        self._lease = Lease(intersections, identity, clock)
+        self._transport: Transport | None = None
         self.serving = False
         self.connections = 0
-        self.settle_on_resume = False
+        self._online = self._rebooted = False
+        self._warned: dict[str, float] = {}
+        self._dropped = 0
         self._planner = Planner()
         self._earlier_counts: Counter[str] = Counter()
         # The records that the unit will start from, until it has started.
@@ -83,14 +92,14 @@ class Station:
 
     @property
     def unacknowledged(self) -> int:
-        return 0 if self.transport is None else self.transport.unacknowledged
+        return 0 if self._transport is None else self._transport.unacknowledged
 
-    @property
-    def choked(self) -> bool:
-        return self.unacknowledged >= MAX_UNACKNOWLEDGED or self.outbox.waiting >= MAX_UNSENT
-
-    def restore(self, records: Sequence[Record]) -> None:
+    async def take_over(self, store: Store) -> None:
         """Take the store's records. Those of intersections not served now stay until they pass."""
+        records, store.records = store.records, []
+        if store.reading is not None and not self.clock.resumed:
+            await self._outwait(records, store.reading)
+            return
         assert self._kept is not None
         served, now_ms = set(self.unit.intersections), self.clock.now_ms()
         for record in records:
@@ -103,38 +112,61 @@ class Station:
                 if not record.vehicle:
                     self._foreign_ms[record.intersection] = record.clear_ms
                 if record.clear_ms > now_ms:
-                    self.lease.cover(record.intersection, record.clear_ms)
+                    self._lease.cover(record.intersection, record.clear_ms)
 
-    def start(self) -> None:
-        """Build the unit from all that is known of earlier grants."""
-        if self._kept is None:
-            return
-        kept, self._kept, now_ms = self._kept, None, self.clock.now_ms()
-        self.unit = self._make_unit(records=kept.values())
-        for (intersection, vehicle), record in kept.items():
-            # A stored grant may never have been sent, so that another unit did not know of it.
-            foreign = kept.get((intersection, ""))
-            if vehicle and foreign and now_ms < record.start_ms < foreign.clear_ms:
-                self.hold(foreign.clear_ms - now_ms)
+    async def claim(self, *, wary: bool) -> None:
+        """Win the intersections, or raise Taken. With `wary`, give a rival longer to speak up."""
+        await self._lease.listen(wary=wary)
+        # Once our claim has replaced another unit's, only the store tells of that unit's grants.
+        await self.outbox.settle()
+        self.check()
+        await self._lease.bid()
+        self.check()
+        if self._kept is not None:
+            self._start(self._kept)
+
+    def attach(self, transport: Transport) -> None:
+        """Take a connection that has yet to subscribe."""
+        self._transport = transport
+        self._lease.begin(transport)
 
     def resume(self) -> None:
-        self.serving = not self.failure.done()
+        self._online, self.serving = True, not self.failure.done()
+        if self._rebooted and not self.connections:
+            self._hold(SETTLE_MS)
         self.connections += 1
-        if self.settle_on_resume:
-            self.settle_on_resume = False
-            self.hold(SETTLE_MS)
-        self.announce(layout=True)
+        self._announce(layout=True)
         self._work()
 
     def pause(self) -> None:
-        self.serving = False
+        self._online = self.serving = False
+
+    async def leave(self, transport: Transport) -> None:
+        """Send what is owed, and say that the unit is gone."""
+        lease, self.serving = self._lease, False
+        try:
+            if self.connections:
+                await self.outbox.settle()
+        except RunError as error:
+            self.fail(error)
+        if self.failure.done() and isinstance(self.failure.result(), Taken):
+            lease.concede()
+        elif self._online:
+            with contextlib.suppress(TimeoutError, NoConnection):
+                async with asyncio.timeout(_PARTING_S):
+                    await transport.until(lambda: lease.confirmed >= lease.covering)
+                self._release()
+            clear_ms = self._foreign_ms.copy()
+            for record in self.unit.records():
+                clear_ms[record.intersection] = max(
+                    clear_ms.get(record.intersection, 0), record.clear_ms
+                )
+            lease.restate(clear_ms, "stopped")
+            self._announce(online=False)
 
     def close(self) -> None:
         self._planner.close()
         self.outbox.close()
-
-    def hold(self, duration_ms: float) -> None:
-        self._held_until_ms = max(self._held_until_ms, self.clock.steady_ms() + duration_ms)
 
     def fail(self, error: BaseException) -> None:
         self.serving = False
@@ -145,15 +177,6 @@ class Station:
         if self.failure.done():
             raise self.failure.result()
 
-    def announce(
-        self, only: Sequence[str] | None = None, *, online: bool = True, layout: bool = False
-    ) -> None:
-        now_ms = self.clock.now_ms()
-        for message in self.unit.announce(now_ms, online=online, layout=layout, only=only):
-            if message.topic.endswith("/status"):
-                self.lease.expect_status(message.topic.split("/")[1])
-            self._send(message)
-
     def hear(self, messages: list[Message]) -> None:
         try:
             for message in messages:
@@ -161,27 +184,80 @@ class Station:
                 if levels[2] == "report":
                     self.inbox.put(message)
                 elif levels[2] == "status":
-                    self.lease.hear_status(levels[1], message)
+                    self._lease.hear_status(levels[1], message)
                 elif not self.failure.done():
-                    self.lease.hear_claim(levels[1], message)
+                    self._keep_clear(levels[1], self._lease.hear_claim(levels[1], message))
         except Exception as error:
             self.fail(error)
         if self._next_slice is None:
             self._work()
 
-    def release(self) -> None:
-        """Send the grants that have nothing more to wait for."""
-        if not (self.held or self.failure.done()):
-            self.outbox.release(self.lease.confirmed)
-
-    def tidy(self) -> None:
-        """What need not be done at once: forget, plan ahead, and store what no grant waits for."""
+    def beat(self, intersections: Sequence[str]) -> None:
+        """Send these statuses. Then forget, plan ahead, and store what no grant waits for."""
+        if intersections and self.unacknowledged < _MAX_STATUSES_BEHIND:
+            self._announce(intersections)
         if self._next_slice is None:
             self._work(due=True)
             self._planner.look_ahead(self.unit, self.clock.now_ms())
         self.outbox.commit()
 
-    def follow_system_clock(self, *, may_go_back: bool) -> None:
+    def each_second(self, *, clock_may_go_back: bool) -> None:
+        self._lease.remind()
+        if topics := self.inbox.new_second():
+            self._warn("flood", "a vehicle sends faster than the limit", topics=topics[:5])
+        if (dropped := self.inbox.dropped.total()) > self._dropped:
+            self._dropped = dropped
+            self._warn("dropping", "reports were dropped unanswered", **+self.inbox.dropped)
+        if faults := self.unit.take_faults():
+            self._warn("policy_fault", f"{faults[-1]}; `serial` stood in")
+        self._follow_system_clock(may_go_back=clock_may_go_back)
+        if abs(step_ms := self.clock.behind_system_ms()) >= STEP_MS:
+            sentence = "the system clock has stepped; the unit keeps its own time for now"
+            self._warn("clock_stepped", sentence, step_ms=step_ms)
+
+    async def _outwait(self, records: Sequence[Record], last: Reading) -> None:
+        """Nothing says how long the machine was down, so the stored times cannot be placed."""
+        clear_ms = max((record.clear_ms for record in records), default=0)
+        wait_ms = math.ceil(clear_ms - last.unit_ms - self.clock.least_elapsed_ms(last))
+        if wait_ms > 0:
+            sentence = "the machine has restarted; waiting until the stored grants have passed"
+            log(logging.WARNING, "waiting_for_grants", sentence, wait_ms=wait_ms)
+        self._hold(wait_ms)
+        while self.held:
+            await asyncio.sleep(0.05)
+        self.clock.set_from_system()
+        self.outbox.wipe()
+        self._rebooted = True
+
+    def _start(self, kept: dict[tuple[str, str], Record]) -> None:
+        """Build the unit from all that is known of earlier grants."""
+        self._kept, now_ms = None, self.clock.now_ms()
+        self.unit = self._make_unit(records=kept.values())
+        for (intersection, vehicle), record in kept.items():
+            # A stored grant may never have been sent, so that another unit did not know of it.
+            foreign = kept.get((intersection, ""))
+            if vehicle and foreign and now_ms < record.start_ms < foreign.clear_ms:
+                self._hold(foreign.clear_ms - now_ms)
+        self._follow_system_clock(may_go_back=True)
+
+    def _hold(self, duration_ms: float) -> None:
+        self._held_until_ms = max(self._held_until_ms, self.clock.steady_ms() + duration_ms)
+
+    def _announce(
+        self, only: Sequence[str] | None = None, *, online: bool = True, layout: bool = False
+    ) -> None:
+        now_ms = self.clock.now_ms()
+        for message in self.unit.announce(now_ms, online=online, layout=layout, only=only):
+            if message.topic.endswith("/status"):
+                self._lease.expect_status(message.topic.split("/")[1])
+            self._send(message)
+
+    def _release(self) -> None:
+        """Send the grants that have nothing more to wait for."""
+        if not (self.held or self.failure.done()):
+            self.outbox.release(self._lease.confirmed)
+
+    def _follow_system_clock(self, *, may_go_back: bool) -> None:
         """Set the clock if the system's has stepped, and no vehicle holds or awaits a slot."""
         step_ms = self.clock.behind_system_ms()
         idle = self.unit.wake_at_ms is None and self._busy_until_ms <= self.clock.now_ms()
@@ -196,19 +272,12 @@ class Station:
             self._busy_until_ms, self._foreign_ms = 0, {}
             self.outbox.wipe()
         self.outbox.commit(even_if_unchanged=True)
-        self.hold(SETTLE_MS)
-        self.lease.restate({}, "serving")
+        self._hold(SETTLE_MS)
+        self._lease.restate({}, "serving")
         sentence = f"took the system's time; answers resume in {SETTLE_MS / 1000:g} s"
         log(logging.WARNING, "clock_set", sentence, step_ms=step_ms)
         if self.serving:
-            self.announce()
-
-    def clear_times_ms(self) -> dict[str, int]:
-        """For each intersection with grants, when the last will have passed."""
-        times = self._foreign_ms.copy()
-        for record in self.unit.records():
-            times[record.intersection] = max(times.get(record.intersection, 0), record.clear_ms)
-        return times
+            self._announce()
 
     def _keep_clear(self, intersection: str, clear_ms: int) -> None:
         """Grant nothing that starts before another unit's grants have passed."""
@@ -223,7 +292,7 @@ class Station:
         self.outbox.put({(intersection, ""): record})
         self._busy_until_ms = max(self._busy_until_ms, clear_ms)
         if self._kept is None:
-            self.hold(wait_ms)
+            self._hold(wait_ms)
         else:
             self._kept[intersection, ""] = record
         log(
@@ -240,13 +309,13 @@ class Station:
         self._work()
 
     def _work(self, *, due: bool = False) -> None:
-        transport = self.transport
+        transport = self._transport
         if not self.serving or transport is None or transport.lost.is_set() or self.held:
             return
         try:
             unit, now_ms, take = self.unit, self.clock.now_ms, self.inbox.take
             answers = unit.advance(now_ms()) if due else []
-            if not self.choked:
+            if transport.unacknowledged < MAX_UNACKNOWLEDGED and self.outbox.waiting < MAX_UNSENT:
                 slice_ends = time.perf_counter() + _SLICE_S
                 while (message := take()) is not None:
                     answers += unit.receive(message, now_ms())
@@ -256,7 +325,7 @@ class Station:
             if answers or due:
                 self._hand_over(answers)
                 self._set_timer()
-            self.release()
+            self._release()
             transport.flush()
         except Exception as error:
             self.fail(error)
@@ -266,8 +335,8 @@ class Station:
         for record in changes.values():
             if record is not None and record.clear_ms:
                 self._busy_until_ms = max(self._busy_until_ms, record.clear_ms)
-                self.lease.cover(record.intersection, record.clear_ms)
-        self.outbox.put(changes, answers, self.lease.covering)
+                self._lease.cover(record.intersection, record.clear_ms)
+        self.outbox.put(changes, answers, self._lease.covering)
         if LOGGER.isEnabledFor(logging.DEBUG):
             _log_answers(answers)
 
@@ -288,9 +357,15 @@ class Station:
         self._timer = self._timer_ms = None
         self._work(due=True)
 
+    def _warn(self, event: str, sentence: str, /, **fields: object) -> None:
+        now_s = self._loop.time()
+        if now_s >= self._warned.get(event, -math.inf) + _WARN_EVERY_S:
+            self._warned[event] = now_s
+            log(logging.WARNING, event, sentence, **fields)
+
     def _send(self, message: Message) -> None:
-        if self.transport is not None:
-            self.transport.send(message)
+        if self._transport is not None:
+            self._transport.send(message)
 
 
 def _log_answers(answers: list[Message]) -> None:

@@ -11,6 +11,8 @@ from tests.support import rsu
     [
         ("mqtt://localhost", "mqtt://localhost:1883"),
         ("mqtts://localhost/", "mqtts://localhost:8883"),
+        ("ws://localhost", "ws://localhost:80/mqtt"),
+        ("wss://ann:hunter2@localhost/ws", "wss://localhost:443/ws"),
         ("mqtt://[::1]:7", "mqtt://[::1]:7"),
         ("mqtt://ann:hunter2@localhost:7", "mqtt://localhost:7"),
     ],
@@ -29,6 +31,8 @@ def test_a_url_is_shown_with_its_port_and_no_secret(url, shown):
         "mqtt://ann:hunter2",
         "mqtt://ann:hunter2/x@localhost",
         "mqtt://ann:12/hunter2@localhost",
+        "ws://ann:12/hunter2@localhost",
+        "ws://localhost/mqtt?token=hunter2",
         "mqtt://ann:12#hunter2@localhost",
         "mqtt://ann:[hunter2@localhost",
         "mqtt://ann:hunter2@localhost:0",
@@ -73,7 +77,8 @@ def test_a_flag_that_cannot_be_honoured_is_refused(flags, cause, tmp_path):
 
 
 @pytest.mark.parametrize("secured_broker", [{"client_certs": True}], indirect=True)
-async def test_each_way_of_failing_to_log_in_is_named(secured_broker, broker):
+async def test_each_way_of_failing_to_log_in_is_named(secured_broker, broker, monkeypatch):
+    monkeypatch.setattr("rsu.mqtt.connection.ANSWER_S", 2)
     url, login = secured_broker.url, secured_broker.login("ann")
     async with Link(Endpoint.parse(url, **login)) as link:
         assert link.connected

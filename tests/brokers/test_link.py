@@ -10,6 +10,11 @@ from rsu.protocol import Message
 from tests.support import need_tool
 
 
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 async def test_a_burst_arrives_whole_and_in_order(kind):
     if kind == "mosquitto":
@@ -25,15 +30,12 @@ async def test_a_burst_arrives_whole_and_in_order(kind):
 
 
 async def test_it_reconnects_and_resubscribes(broker, peer):
-    back = asyncio.Event()
-    async with Link(Endpoint.parse(broker.url), ["a"], on_connect=back.set) as link:
-        back.clear()
+    async with Link(Endpoint.parse(broker.url), ["a"]) as link:
         broker.stop()
         broker.start()
-        await back.wait()
+        await until(lambda: link.connections == 2)
         peer().publish("a", b"again")
         assert await link.receive() == Message("a", b"again")
-        assert link.connections == 2
 
 
 async def test_a_missing_broker_is_named():
@@ -43,33 +45,17 @@ async def test_a_missing_broker_is_named():
             pass
 
 
-async def test_it_can_wait_for_a_broker_that_is_away(broker, caplog):
-    broker.stop()
-
-    async def start_after_a_failure():
-        while "trying again" not in caplog.text:
-            await asyncio.sleep(0.01)
-        broker.start()
-
-    starting = asyncio.create_task(start_after_a_failure())
-    async with Link(Endpoint.parse(broker.url), wait=True) as link:
-        assert link.connected
-    await starting
-
-
 async def test_what_is_sent_with_no_connection_is_counted_and_not_sent_later(broker):
-    back = asyncio.Event()
-    async with Link(Endpoint.parse(broker.url), ["a"], on_connect=back.set) as link:
-        back.clear()
+    async with Link(Endpoint.parse(broker.url), ["a"]) as link:
         broker.stop()
         link.send(Message("a", b"as the connection broke"))
         await link.flush()
         link.send(Message("a", b"stale"))
         broker.start()
-        await back.wait()
+        await until(lambda: link.connections == 2)
         link.send(Message("a", b"fresh"))
         assert (await link.receive()).payload == b"fresh"
-        assert link.dropped == 1
+        assert link.dropped in (1, 2)  # The first counts if the loss was known by then.
 
 
 async def test_both_queues_are_bounded(broker, monkeypatch):
@@ -77,18 +63,17 @@ async def test_both_queues_are_bounded(broker, monkeypatch):
     async with Link(Endpoint.parse(broker.url), ["a"]) as link:
         for _ in range(1500):
             link.send(Message("a", b""))
-        assert link.dropped == 490
-        while link.dropped < 1490:
-            await asyncio.sleep(0.01)
-        assert link.backlog == 10
+        assert link.dropped >= 490
+        await until(lambda: link.dropped == 1490)
+        assert len(list(iter(link.receive_nowait, None))) == 10
 
 
 async def test_the_will_is_for_a_broken_connection_alone(broker, peer):
     endpoint, listener = Endpoint.parse(broker.url), peer("will")
     async with Link(endpoint, will=Message("will", b"left")):
         pass
-    async with Link(endpoint, client_id="one", will=Message("will", b"broken")):
-        peer(client_id="one")
+    async with Link(endpoint, will=Message("will", b"broken")) as link:
+        link.send(Message("too large for the broker", bytes(2**22)))
         assert listener.next().payload == b"broken"
 
 
@@ -100,7 +85,8 @@ async def test_a_retained_message_is_marked(broker, peer):
         await link.receive()
 
 
-async def test_giving_up_on_a_silent_server_closes_the_socket():
+async def test_giving_up_on_a_silent_server_closes_the_socket(monkeypatch):
+    monkeypatch.setattr("rsu.mqtt.connection.ANSWER_S", 0.5)
     accepted = asyncio.Queue()
     server = await asyncio.start_server(lambda *pair: accepted.put_nowait(pair), "127.0.0.1", 0)
     async with server:

@@ -142,18 +142,32 @@ def test_default_folders_differ_by_broker_and_intersections_but_not_by_their_ord
     assert default_folder(here, "xy") == default_folder(here, "yx")
 
 
+def scrape(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
+        families = text_string_to_metric_families(page.read().decode())
+    return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+
+
 def test_metrics_and_the_debug_log_tell_of_the_answers(broker, launch, peer, tmp_path):
     flags = ("--window-ms", 0, "--metrics-port", 0, "--log-level", "debug")
     unit = launch("--broker", broker.url, "--intersection", "x", "--state", tmp_path, *flags)
     url = unit.event("metrics")["url"]
     client, desired = peer(ANSWERS), in_ms(30_000)
+    at_first = scrape(url)
     ask(client, "a", desired)
     ask(client, "b", 5)
     assert unit.event("answer").items() >= {"vehicle": "a", "start": desired}.items()
     assert url.startswith("http://127.0.0.1:")
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
-        families = text_string_to_metric_families(page.read().decode())
-    values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+    values = scrape(url)
+    assert values.keys() == at_first.keys()
+    for cause in ("rate", "vehicle_queue", "queue", "oversized"):
+        assert at_first["rsu_dropped_total", cause] == 0
+    protocol = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+    rows = protocol.partition("| `reason` | |")[2].partition("\n\n")[0].splitlines()[2:]
+    reasons = {name.strip(" `") for row in rows for name in row.split("|")[1].split(",")}
+    assert {
+        key[1]: n for key, n in at_first.items() if "rsu_rejections_total" in key
+    } == dict.fromkeys(reasons, 0)
     assert values["rsu_answers_total", "granted"] == 1
     assert values["rsu_rejections_total", "stale"] == 1
     assert (values["rsu_vehicles",], values["rsu_serving",]) == (2, 1)
