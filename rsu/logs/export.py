@@ -25,6 +25,13 @@ from rsu.settings import Settings
 EXPORT_VERSION = 1
 
 _TYPES = {"report": Report, "allocation": Allocation, "status": Status, "layout": Layout}
+_SCHEMA_TYPES = {
+    str: ["string"],
+    bool: ["boolean"],
+    int: ["integer", "number"],
+    float: ["number"],
+    dict: ["object"],
+}
 _MAX_CHANNELS = 65_535
 _MAX_MCAP_MS = 2**64 // 10**6 - 1
 
@@ -106,8 +113,10 @@ def _write_mcap(messages: Timed, file: IO[bytes], settings: Settings | None, shi
     if settings is not None:
         about["settings"] = msgspec.json.encode(settings).decode()
     writer.add_metadata("rsu", about)
+    shapes = {kind: _schema(type_) for kind, type_ in _TYPES.items()}
+    encode = msgspec.json.encode
     schemas = {
-        kind: writer.register_schema(f"rsu.{type_.__name__}", "jsonschema", _schema(type_))
+        kind: writer.register_schema(f"rsu.{type_.__name__}", "jsonschema", encode(shapes[kind]))
         for kind, type_ in _TYPES.items()
     }
     channels: dict[str, int] = {}
@@ -122,14 +131,25 @@ def _write_mcap(messages: Timed, file: IO[bytes], settings: Settings | None, shi
             channels[name] = writer.register_channel(name, "json", schemas[row["kind"]])
         time_ns = min(max(0, time_ms + shift_ms), _MAX_MCAP_MS) * 10**6
         count += 1
-        writer.add_message(
-            channels[name], time_ns, msgspec.json.encode(row), time_ns, count % 2**32
-        )
+        row["payload"] = row["payload"] and msgspec.json.decode(row["payload"])
+        data = encode(_within(shapes[row["kind"]], row))
+        writer.add_message(channels[name], time_ns, data, time_ns, count % 2**32)
     writer.finish()  # type: ignore[no-untyped-call]
     return count
 
 
-def _schema(type_: type) -> bytes:
+def _within(schema: dict[str, Any], fields: dict[str, Any]) -> dict[str, Any]:
+    """Without the nulls, and a faulty message's values, that the schema does not allow."""
+    kept = {}
+    for name, value in fields.items():
+        if (rule := schema["properties"].get(name)) is None:
+            kept[name] = value
+        elif rule["type"] in _SCHEMA_TYPES.get(type(value), ()):
+            kept[name] = _within(rule, value) if isinstance(value, dict) else value
+    return kept
+
+
+def _schema(type_: type) -> dict[str, Any]:
     """Plain types and no references, which is all that MCAP viewers read."""
     _, components = msgspec.json.schema_components([type_])
     fields = {}
@@ -144,4 +164,4 @@ def _schema(type_: type) -> bytes:
         "payload": {"type": "object", "properties": fields},
         "payload_base64": {"type": "string"},
     }
-    return msgspec.json.encode({"type": "object", "properties": properties})
+    return {"type": "object", "properties": properties}

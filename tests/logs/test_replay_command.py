@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 
+import jsonschema
 import msgspec
 import pytest
 from mcap.reader import make_reader
@@ -145,7 +146,7 @@ def test_export_to_mcap_reads_back_with_its_own_library(tmp_path):
     rsu("replay", tmp_path / "log", "--export", tmp_path / "out.mcap")
     with (tmp_path / "out.mcap").open("rb") as file:
         read = list(make_reader(file, validate_crcs=True).iter_messages())
-    rows = [(c.topic, m.log_time, json.loads(m.data)["payload"]) for _, c, m in read]
+    rows = [(c.topic, m.log_time, json.loads(m.data).get("payload")) for _, c, m in read]
     assert rows[:2] == [
         ("v2i/x/report", 0, {"seq": 1, "desired": 9000}),
         ("v2i/x/report", 10**9, None),
@@ -153,6 +154,31 @@ def test_export_to_mcap_reads_back_with_its_own_library(tmp_path):
     assert (rows[2][0], rows[2][2]["start"]) == ("v2i/x/allocation", 9000)
     fields = json.loads(read[2][0].data)["properties"]["payload"]["properties"]
     assert fields["start"] == {"type": "integer"}
+
+
+def test_each_mcap_message_is_valid_by_its_own_schema(tmp_path):
+    sent = [
+        ("status", b'{"online": true, "now": null}'),
+        ("layout", msgspec.json.encode(Settings().layout)),
+        ("report/a", b"[]"),
+        ("report/a", b'{"seq": true, "desired": "soon", "movement": {}, "v": 1.5, "mine": 7}'),
+        ("report/a", b'{"seq": 1, "desired": 1.5, "earliest": 1, "type": "report"}'),
+    ]
+    lines = (
+        {"time_ms": 1, "topic": f"v2i/x/{topic}", "payload_base64": base64.b64encode(raw).decode()}
+        for topic, raw in sent
+    )
+    (tmp_path / "log").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    rsu("replay", tmp_path / "log", "--export", tmp_path / "out.mcap")
+    with (tmp_path / "out.mcap").open("rb") as file:
+        read = [
+            (json.loads(m.data), json.loads(s.data))
+            for s, _, m in make_reader(file).iter_messages()
+        ]
+    for row, schema in read:
+        jsonschema.validate(row, schema)
+    assert [base64.b64decode(row["payload_base64"]) for row, _ in read] == [raw for _, raw in sent]
+    assert [row["payload"] for row, _ in read[3:]] == [{"mine": 7}, json.loads(sent[4][1])]
 
 
 @pytest.mark.parametrize(
