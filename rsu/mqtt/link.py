@@ -6,6 +6,7 @@ import logging
 import random
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Self
 
 from rsu.errors import RunError
@@ -75,11 +76,11 @@ class Link:
         return self._incoming.dropped + self._outgoing.dropped
 
     async def __aenter__(self) -> Self:
-        self._loop, before = asyncio.get_running_loop(), self.connections
+        self._loop, self._entered = asyncio.get_running_loop(), False
         self._keeper = asyncio.create_task(self._keep_connected())
         self._keeper.add_done_callback(lambda _: self._news.set())
         try:
-            await self._until(lambda: self.connections > before)
+            await self._until(lambda: self._entered)
         except BaseException:
             await self._close()
             raise
@@ -139,7 +140,7 @@ class Link:
             try:
                 await self._connect_once()
             except RunError as error:
-                if not self.connections:
+                if not self._entered:
                     raise
                 if str(error) != last_cause or self.connections > before:
                     _log.warning("%s; trying again", error)
@@ -151,10 +152,10 @@ class Link:
             pause_s = min(2 * pause_s, _LAST_RETRY_S)
 
     async def _connect_once(self) -> None:
-        connection = Connection(self.endpoint, self._will, self._on_message)
+        number = self.connections + 1
+        connection = Connection(self.endpoint, self._will, partial(self._on_message, number))
         async with connection.subscribed(self._subscriptions) as ended:
-            self._connection = connection
-            self.connections += 1
+            self._connection, self.connections, self._entered = connection, number, True
             self._news.set()
             try:
                 await asyncio.wait([ended])
@@ -180,7 +181,9 @@ class Link:
         if not self._in_flight:
             self._news.set()
 
-    def _on_message(self, message: Message) -> None:
+    def _on_message(self, connection_number: int, message: Message) -> None:
+        # Retained messages come before the last subscription stands, and a reader must see the gap.
+        self.connections = max(self.connections, connection_number)
         self._incoming.put(message)
         if len(self._incoming.messages) == 1:
             with contextlib.suppress(RuntimeError):  # The user's loop has closed.
