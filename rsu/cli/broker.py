@@ -5,18 +5,15 @@ import shlex
 import signal
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 from click.core import ParameterSource
 
 from rsu.brokers.accounts import ROLES, Account, Role
 from rsu.brokers.local import KINDS, LOOPBACK, Broker, local_broker
+from rsu.brokers.secure import Setup
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.errors import InputError, RunError
-
-if TYPE_CHECKING:
-    from rsu.brokers.secure import Setup
 
 _LOOK_EVERY_S = 0.2
 _RELOAD = "`rsu broker run` takes this up by itself; any other Mosquitto needs a SIGHUP."
@@ -69,8 +66,6 @@ def init(
     folder: Path, port: int, bind: str, hosts: tuple[str, ...], client_certs: bool, as_json: bool
 ) -> None:
     """Write a Mosquitto set-up with TLS, passwords and ACLs."""
-    from rsu.brokers.secure import Setup
-
     setup = Setup.create(folder, port=port, bind=bind, hosts=hosts, client_certs=client_certs)
     if setup.setting("user") == "root":
         note(
@@ -91,7 +86,7 @@ def init(
 @_folder
 def run(folder: Path) -> None:
     """Run Mosquitto on a set-up, until Ctrl-C."""
-    setup = _open(folder)
+    setup = Setup(folder)
     with _until_signalled():
         broker = setup.broker(on_log=note)
         revision = setup.revision()
@@ -109,7 +104,7 @@ def run(folder: Path) -> None:
 @json_option
 def add_vehicle(folder: Path, names: tuple[str, ...], as_json: bool) -> None:
     """Add vehicles, each with a random password."""
-    _add(_open(folder), dict.fromkeys(names, Account("vehicle")), as_json)
+    _add(Setup(folder), dict.fromkeys(names, Account("vehicle")), as_json)
 
 
 @command.command("add-account")
@@ -131,7 +126,7 @@ def add_account(
 
     An account has one connection at a time, so each process needs its own.
     """
-    _add(_open(folder), {name: Account(role, intersections)}, as_json)
+    _add(Setup(folder), {name: Account(role, intersections)}, as_json)
 
 
 @command.command("remove-account")
@@ -139,7 +134,7 @@ def add_account(
 @click.argument("name")
 def remove_account(folder: Path, name: str) -> None:
     """Remove a vehicle or any other account."""
-    _open(folder).remove(name)
+    Setup(folder).remove(name)
     say(f"Removed {name}. {_RELOAD}")
 
 
@@ -148,7 +143,7 @@ def remove_account(folder: Path, name: str) -> None:
 @json_option
 def accounts(folder: Path, as_json: bool) -> None:
     """List the accounts."""
-    setup = _open(folder)
+    setup = Setup(folder)
     if as_json:
         print_json(_logins(setup, *setup.accounts))
         return
@@ -159,13 +154,7 @@ def accounts(folder: Path, as_json: bool) -> None:
     print_table(("account", "role", "intersections"), rows)
 
 
-def _open(folder: Path) -> "Setup":
-    from rsu.brokers.secure import Setup
-
-    return Setup(folder)
-
-
-def _add(setup: "Setup", new: dict[str, Account], as_json: bool) -> None:
+def _add(setup: Setup, new: dict[str, Account], as_json: bool) -> None:
     setup.add(new)
     if as_json:
         print_json(_logins(setup, *new))
@@ -175,11 +164,11 @@ def _add(setup: "Setup", new: dict[str, Account], as_json: bool) -> None:
     note(_RELOAD)
 
 
-def _flags(setup: "Setup", name: str) -> str:
+def _flags(setup: Setup, name: str) -> str:
     return " ".join(f"--{flag} {shlex.quote(value)}" for flag, value in setup.login(name).items())
 
 
-def _logins(setup: "Setup", *names: str) -> dict[str, dict[str, object]]:
+def _logins(setup: Setup, *names: str) -> dict[str, dict[str, object]]:
     return {
         name: {
             "role": setup.accounts[name].role,
