@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from functools import partial
 
 import click
 from msgspec import Struct
@@ -31,7 +32,8 @@ _ROUNDS = 200
 _LIARS = 500
 _VEHICLES = 1000
 _MAX_VEHICLES = 1_000_000
-_COUNT = click.IntRange(1, 1_000_000)
+
+_size_option = partial(click.option, type=click.IntRange(1, 1_000_000), metavar="N")
 
 
 class _Findings(Struct):
@@ -44,20 +46,14 @@ class _Findings(Struct):
 @click.command("audit")
 @unit_options
 @click.option("--only", multiple=True, type=click.Choice(_PARTS), help="Do just these searches.")
-@click.option(
+@_size_option(
     "--pairs",
-    type=_COUNT,
-    metavar="N",
     help=f"Search a sample of this many pairs.  [default: all, or {_SAMPLED_PAIRS} where the "
     f"crossing is over {_EVERY_PAIR_UP_TO_TICKS} ticks]",
 )
-@click.option(
-    "--rounds", type=_COUNT, metavar="N", help=f"Make up this many rounds.  [default: {_ROUNDS}]"
-)
-@click.option(
+@_size_option("--rounds", help=f"Make up this many rounds.  [default: {_ROUNDS}]")
+@_size_option(
     "--streams",
-    type=_COUNT,
-    metavar="N",
     help=f"Run the stream again for this many of its vehicles, each lying.  [default: {_LIARS}]",
 )
 @fleet_options
@@ -119,8 +115,10 @@ def command(
         )
         if table is not None:
             print_pairs({name: f.pairs for name, f in found.items() if f.pairs}, table, commands)
-        print_rounds({name: f.rounds for name, f in found.items() if f.rounds})
-        print_streams({name: f.streams for name, f in found.items() if f.streams})
+        if "rounds" in parts:
+            print_rounds({name: f.rounds for name, f in found.items() if f.rounds})
+        if "streams" in parts:
+            print_streams({name: f.streams for name, f in found.items() if f.streams})
     if check and any(map(_a_lie_pays, found.values())):
         sys.exit(1)
 

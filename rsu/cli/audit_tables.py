@@ -35,8 +35,6 @@ def print_pairs(
 
 
 def print_rounds(found: Mapping[str, RoundAudit]) -> None:
-    if not found:
-        return
     say()
     say(
         f"Rounds: a sample of {next(iter(found.values())).searched:,}, of three to five vehicles. "
@@ -60,8 +58,6 @@ def print_rounds(found: Mapping[str, RoundAudit]) -> None:
 
 
 def print_streams(found: Mapping[str, StreamAudit]) -> None:
-    if not found:
-        return
     say()
     say(
         f"Streams: {next(iter(found.values())).vehicles:,} vehicles, run again with one lying at a "

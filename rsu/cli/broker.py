@@ -1,18 +1,18 @@
 """`rsu broker`: run a local broker, or make and run a secured one."""
 
-import contextlib
 import shlex
-import signal
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from rsu.brokers.accounts import ROLES, Account, Role
 from rsu.brokers.local import KINDS, LOOPBACK, Broker, local_broker
 from rsu.brokers.secure import Setup
+from rsu.cli.options import SHOW_DEFAULTS, given_flags, intersections_option
 from rsu.cli.output import json_option, note, print_json, print_table, say
+from rsu.cli.signals import until_signalled
 from rsu.errors import InputError, RunError
 
 _LOOK_EVERY_S = 0.2
@@ -21,8 +21,8 @@ _RELOAD = "`rsu broker run` takes this up by itself; any other Mosquitto needs a
 _folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 
 
-@click.group(invoke_without_command=True)
-@click.option("--port", default=1883, show_default=True, help="0 takes any free one.")
+@click.group(invoke_without_command=True, context_settings=SHOW_DEFAULTS)
+@click.option("--port", default=1883, help="0 takes any free one.")
 @click.option(
     "--kind", type=click.Choice(KINDS), help="[default: mosquitto if installed, else embedded]"
 )
@@ -33,11 +33,10 @@ def command(context: click.Context, port: int, kind: str | None) -> None:
     The commands below make and run a secured Mosquitto instead.
     """
     if context.invoked_subcommand is not None:
-        for name in context.params:
-            if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
-                raise InputError(f"--{name} before `{context.invoked_subcommand}` has no meaning")
+        if given := given_flags():
+            raise InputError(f"--{given[0]} before `{context.invoked_subcommand}` has no meaning")
         return
-    with _until_signalled(), local_broker(port, kind=kind) as broker:
+    with until_signalled(), local_broker(port, kind=kind) as broker:
         say(f"{broker.name} is listening on {broker.url}, with no passwords. Ctrl-C stops it.")
         for _ in _while_running(broker):
             pass
@@ -45,12 +44,11 @@ def command(context: click.Context, port: int, kind: str | None) -> None:
 
 @command.command()
 @_folder
-@click.option("--port", default=8883, show_default=True)
+@click.option("--port", default=8883)
 @click.option(
     "--bind",
     metavar="ADDRESS",
     default=LOOPBACK,
-    show_default=True,
     help="Where to listen; 0.0.0.0 is every interface.",
 )
 @click.option(
@@ -62,11 +60,9 @@ def command(context: click.Context, port: int, kind: str | None) -> None:
 )
 @click.option("--client-certs", is_flag=True, help="Require a certificate as well as a password.")
 @json_option
-def init(
-    folder: Path, port: int, bind: str, hosts: tuple[str, ...], client_certs: bool, as_json: bool
-) -> None:
+def init(folder: Path, as_json: bool, **options: Any) -> None:
     """Write a Mosquitto set-up with TLS, passwords and ACLs."""
-    setup = Setup.create(folder, port=port, bind=bind, hosts=hosts, client_certs=client_certs)
+    setup = Setup.create(folder, **options)
     if setup.setting("user") == "root":
         note(
             "Mosquitto will run as root, as no user `mosquitto` can reach this folder. "
@@ -87,7 +83,7 @@ def init(
 def run(folder: Path) -> None:
     """Run Mosquitto on a set-up, until Ctrl-C."""
     setup = Setup(folder)
-    with _until_signalled():
+    with until_signalled():
         broker = setup.broker(on_log=note)
         revision = setup.revision()
         with broker:
@@ -111,13 +107,7 @@ def add_vehicle(folder: Path, names: tuple[str, ...], as_json: bool) -> None:
 @_folder
 @click.argument("name")
 @click.option("--role", type=click.Choice(ROLES), required=True)
-@click.option(
-    "--intersection",
-    "intersections",
-    metavar="ID",
-    multiple=True,
-    help="Confine it to this one. Repeatable.",
-)
+@intersections_option("Confine it to this one. Repeatable.")
 @json_option
 def add_account(
     folder: Path, name: str, role: Role, intersections: tuple[str, ...], as_json: bool
@@ -177,14 +167,6 @@ def _logins(setup: Setup, *names: str) -> dict[str, dict[str, object]]:
         }
         for name in names
     }
-
-
-@contextlib.contextmanager
-def _until_signalled() -> Iterator[None]:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt):
-        yield
 
 
 def _while_running(broker: Broker) -> Iterator[None]:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import secrets
-import signal
 import textwrap
 from collections import Counter
 
@@ -11,7 +10,9 @@ import click
 
 from rsu.brokers.local import local_broker
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import SHOW_DEFAULTS
 from rsu.cli.output import json_option, note, print_json, say
+from rsu.cli.signals import until_signalled
 from rsu.conformance import Judge, Verdict
 from rsu.conformance.driver import Program, refuse_if_served, run_check
 from rsu.errors import InputError
@@ -24,29 +25,22 @@ _MILLISECONDS = click.IntRange(500, 3_600_000)
 _INDENT = " " * 22
 
 
-@click.command("check-vehicle", context_settings={"allow_interspersed_args": False})
+@click.command("check-vehicle", context_settings=SHOW_DEFAULTS | {"allow_interspersed_args": False})
 @broker_options(required=False)
 @click.option(
     "--port",
     type=int,
     help="With no --broker, the port of the one started here.  [default: 1883; any with COMMAND]",
 )
-@click.option("--intersection", default="check", show_default=True, metavar="ID")
+@click.option("--intersection", default="check", metavar="ID")
+@click.option("--layout", default="single", metavar="NAME", help="A name or a TOML file.")
 @click.option(
-    "--layout", default="single", show_default=True, metavar="NAME", help="A name or a TOML file."
-)
-@click.option(
-    "--patience-ms",
-    type=_MILLISECONDS,
-    default=10_000,
-    show_default=True,
-    help="How long to wait for a resend.",
+    "--patience-ms", type=_MILLISECONDS, default=10_000, help="How long to wait for a resend."
 )
 @click.option(
     "--wait-ms",
     type=_MILLISECONDS,
     default=120_000,
-    show_default=True,
     help="How long to wait for a trip's first report.",
 )
 @json_option
@@ -78,10 +72,7 @@ def command(
     judge = Judge(
         settings, intersection, restarts=bool(client), patience_ms=patience_ms, wait_ms=wait_ms
     )
-    # A script's background job starts with SIGINT ignored, and SIGTERM must still stop it.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+    with until_signalled(), contextlib.ExitStack() as stack:
         if endpoint is None:
             port = (0 if client else 1883) if port is None else port
             endpoint = Endpoint.parse(stack.enter_context(local_broker(port)).url)

@@ -11,7 +11,7 @@ import click
 from msgspec.structs import asdict, replace
 
 from rsu.cli.broker_options import broker_options
-from rsu.cli.options import EXISTING_FILE, FOLDER, given_flags
+from rsu.cli.options import EXISTING_FILE, FOLDER, SHOW_DEFAULTS, given_flags
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
@@ -39,7 +39,7 @@ _LABELS = {
     "gateway",
     invoke_without_command=True,
     subcommand_metavar="[import-map ...]",
-    context_settings={"show_default": True},
+    context_settings=SHOW_DEFAULTS,
 )
 @broker_options(required=False)
 @click.option("--intersection", metavar="ID", multiple=True, help="The unit's name for it.")

@@ -10,6 +10,7 @@ import click
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+SHOW_DEFAULTS = {"show_default": True}
 
 _Command = Callable[..., None]
 Decorator = Callable[[_Command], _Command]
@@ -29,6 +30,12 @@ def group(name: str, build: Callable[..., object], **options: dict[str, Any]) ->
         return gather
 
     return decorate
+
+
+def intersections_option(text: str, *, required: bool = False) -> Decorator:
+    return click.option(
+        "--intersection", "intersections", metavar="ID", multiple=True, required=required, help=text
+    )
 
 
 def given_flags() -> list[str]:

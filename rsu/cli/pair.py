@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.lies import lie_sentence, seconds, span
-from rsu.cli.options import FILE
+from rsu.cli.options import FILE, SHOW_DEFAULTS
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.cli.policy_list import contenders
 from rsu.cli.unit_options import UnitFlags
@@ -24,13 +24,12 @@ _DEFAULTS = Settings()
 
 
 # Unknown options pass, so that a negative time is an argument.
-@click.command(context_settings={"ignore_unknown_options": True})
+@click.command(context_settings=SHOW_DEFAULTS | {"ignore_unknown_options": True})
 @click.argument("times", nargs=-1, metavar="E1 D1 E2 D2")
-@click.option("--tick-ms", default=_DEFAULTS.tick_ms, show_default=True, help="The grid of times.")
+@click.option("--tick-ms", default=_DEFAULTS.tick_ms, help="The grid of times.")
 @click.option(
     "--crossing-ms",
     default=_DEFAULTS.crossing_ms,
-    show_default=True,
     help="How long a crossing takes: an even number of ticks.",
 )
 @click.option(

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.broker_options import broker_options
-from rsu.cli.options import FILE
+from rsu.cli.options import FILE, intersections_option
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.cli.signals import stop_on_signal
 from rsu.errors import InputError
@@ -21,13 +21,7 @@ from rsu.protocol import check_name
 @click.argument("file", type=FILE, required=False)
 @click.option("--out", type=FILE, help="Another way to name FILE.")
 @broker_options()
-@click.option(
-    "--intersection",
-    "intersections",
-    metavar="ID",
-    multiple=True,
-    help="Record only this one. May be repeated.  [default: all]",
-)
+@intersections_option("Record only this one. May be repeated.  [default: all]")
 @click.option("--duration", type=float, metavar="SECONDS", help="Stop after this long.")
 @click.option("--count", type=click.IntRange(min=1), help="Stop after this many messages.")
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")

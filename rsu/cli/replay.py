@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from rsu.cli.broker_options import broker_options
-from rsu.cli.options import FILE
+from rsu.cli.options import FILE, intersections_option
 from rsu.cli.outcomes import slots_file, slots_option
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.cli.replay_results import as_object, print_replay
@@ -34,9 +34,7 @@ from rsu.scheduling import Policy
 @click.option("--compare", is_flag=True, help="Run a what-if under each built-in policy.")
 @slots_option
 @json_option
-@click.option(
-    "--intersection", "intersections", metavar="ID", multiple=True, help="Show only these."
-)
+@intersections_option("Show only these.")
 @click.option("--vehicle", "vehicles", metavar="NAME", multiple=True, help="Show only these.")
 @click.option("--from", "since", metavar="TIME", help="Seconds into the run, or a timestamp.")
 @click.option("--to", "until", metavar="TIME", help="Likewise.")

@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.broker_options import broker_options
+from rsu.cli.options import FILE, SHOW_DEFAULTS, intersections_option
 from rsu.cli.signals import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
@@ -20,32 +21,22 @@ from rsu.service.server import serve
 from rsu.service.store import default_folder
 
 
-@click.command("serve")
+@click.command("serve", context_settings=SHOW_DEFAULTS)
 @broker_options()
-@click.option(
-    "--intersection",
-    "intersections",
-    metavar="ID",
-    multiple=True,
-    required=True,
-    help="An intersection to serve. Repeat it to serve many.",
-)
+@intersections_option("An intersection to serve. Repeat it to serve many.", required=True)
 @click.option(
     "--state",
     type=click.Path(path_type=Path),
     metavar="DIR",
     help="Where grants are kept.  [default: a folder in ~/.local/state/rsu]",
 )
-@click.option(
-    "--record", type=click.Path(dir_okay=False, path_type=Path), help="Write a log for replay."
-)
+@click.option("--record", type=FILE, help="Write a log for replay.")
 @click.option("--overwrite", is_flag=True, help="Let --record replace a file.")
 @unit_options
 @click.option(
     "--max-rate",
     type=click.IntRange(1, 1_000_000),
     default=MAX_RATE,
-    show_default=True,
     metavar="N",
     help="The most messages read from one vehicle in a second.",
 )
@@ -62,14 +53,11 @@ from rsu.service.store import default_folder
     help="Serve Prometheus metrics here; 0 picks a free port.",
 )
 @click.option("--metrics-host", metavar="HOST", help="Their address.  [default: 127.0.0.1]")
-@click.option(
-    "--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True
-)
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
 @click.option(
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"]),
     default="info",
-    show_default=True,
     help="debug logs every answer.",
 )
 def command(

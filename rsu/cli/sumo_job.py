@@ -10,8 +10,7 @@ from msgspec.structs import asdict, replace
 
 from rsu.cli.fleet_options import StrategyFlags
 from rsu.cli.outcomes import slots_file
-from rsu.cli.output import note, print_json, progress, say
-from rsu.cli.sumo_output import print_outcome
+from rsu.cli.output import note, print_json, print_table, progress, say
 from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
 from rsu.files.drafts import refuse_same_file, unused
@@ -20,13 +19,24 @@ from rsu.scheduling import Policy
 from rsu.settings import Settings, check_range
 from rsu.studies.sumo import Series, old_files
 from rsu.sumo import scenario as scenarios
-from rsu.sumo.comparison import pooled
+from rsu.sumo.comparison import Comparison, pooled
 from rsu.sumo.study import Study, log_path, prepare
+from rsu.sumo.summary import Journeys, Summary
 from rsu.views.plots.delays import plot_delays
 from rsu.views.plots.files import check_path
 from rsu.views.report import write_report
 from vehicle_agents.network import PERFECT, Impairment
 from vehicle_agents.sumo.run import Options
+
+_HEADER = (
+    "control",
+    "vehicles",
+    "arrived",
+    "mean delay s",
+    "95th pct. s",
+    "collisions",
+    "teleports",
+)
 
 
 @dataclass(frozen=True)
@@ -170,7 +180,9 @@ class Job:
         if self.as_json:
             print_json(result)
         else:
-            print_outcome(title, control, len(sites), seeds, total, comparison)
+            which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
+            say(f"{title}: {len(sites)} junction{'s' * (len(sites) > 1)} controlled, {which}")
+            _print(control, total, comparison)
             for what, path in (("The plot is", plot), ("The files are in", self.out)):
                 if path is not None:
                     say(f"{what} {path}")
@@ -185,3 +197,32 @@ def _write_reports(study: Study, folder: Path) -> None:
         with progress(report.name, log.stat().st_size) as show:
             # Under another policy these vehicles would have driven, and so reported, otherwise.
             write_report(log, report, compare=False, on_progress=show)
+
+
+def _print(control: str, ours: Summary, comparison: Comparison | None) -> None:
+    rows: dict[str, Journeys] = {control: ours, **(comparison.rivals if comparison else {})}
+    print_table(
+        _HEADER,
+        (
+            (name, r.vehicles, r.arrived, r.mean_delay_s, r.p95_delay_s, r.collisions, r.teleports)
+            for name, r in rows.items()
+        ),
+    )
+    say()
+    if comparison is not None and (saved := comparison.delay_saved) is not None:
+        side = "below" if saved >= 0 else "above"
+        say(f"Mean delay is {abs(saved):.0%} {side} the best signal ({comparison.best_signal}).")
+    say(f"Colliding pairs: {ours.collisions:,} by SUMO's check, {ours.overlaps:,} by rectangles")
+    if ours.collisions_elsewhere:
+        say(f"Colliding pairs away from the controlled junctions: {ours.collisions_elsewhere:,}")
+    say(f"Entries without a grant: {ours.entries_without_grant:,} of {ours.entries:,}")
+    say(f"Violations of the safety rules: {ours.violations:,}")
+    if ours.mean_slot_error_s is not None:
+        say(f"Slot error: mean {ours.mean_slot_error_s:.2f} s, most {ours.max_slot_error_s:.2f} s")
+        causes = ", ".join(
+            f"{n:,} {cause.replace('_', ' ')}" for cause, n in ours.asked_again.items()
+        )
+        say(f"Asked again: {causes or 'never'}")
+        say(f"Braked for a vehicle that was overdue: {ours.guarded:,}")
+    for fault in ours.faults:
+        say(f"FAILED: {fault}")
