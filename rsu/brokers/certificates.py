@@ -19,6 +19,8 @@ _LIFE = datetime.timedelta(days=3650)
 _BACKDATED = datetime.timedelta(days=1)
 _HOST = re.compile(r"(?=.{1,253}\Z)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*")
 
+_Signer = tuple[x509.Name, ec.EllipticCurvePrivateKey]
+
 
 class Identity(NamedTuple):
     """A certificate and its private key, as PEM."""
@@ -28,9 +30,7 @@ class Identity(NamedTuple):
 
 
 def new_authority() -> Identity:
-    key = ec.generate_private_key(ec.SECP256R1())
-    name = _subject(f"rsu authority {secrets.token_hex(4)}")
-    return _signed(_draft(name, key, authority=True).issuer_name(name), key, key)
+    return _certify(f"rsu authority {secrets.token_hex(4)}")
 
 
 def for_server(authority: Identity, hosts: Sequence[str]) -> Identity:
@@ -52,16 +52,10 @@ def _issue(
         signer = None
     if not isinstance(signer, ec.EllipticCurvePrivateKey):
         raise InputError("ca.crt and ca.key are not the authority that `rsu broker init` made")
-    key = ec.generate_private_key(ec.SECP256R1())
-    draft = (
-        _draft(_subject(name), key, authority=False)
-        .issuer_name(issuer)
-        .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
-    )
+    extensions: list[x509.ExtensionType] = [x509.ExtendedKeyUsage([purpose])]
     if hosts:
-        names = x509.SubjectAlternativeName([_host_name(host) for host in hosts])
-        draft = draft.add_extension(names, critical=False)
-    return _signed(draft, key, signer)
+        extensions.append(x509.SubjectAlternativeName([_host_name(host) for host in hosts]))
+    return _certify(name, (issuer, signer), *extensions)
 
 
 def _host_name(host: str) -> x509.GeneralName:
@@ -73,13 +67,11 @@ def _host_name(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
-def _subject(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
-
-
-def _draft(
-    subject: x509.Name, key: ec.EllipticCurvePrivateKey, *, authority: bool
-) -> x509.CertificateBuilder:
+def _certify(name: str, by: _Signer | None = None, *extensions: x509.ExtensionType) -> Identity:
+    """A new key and its certificate. With nobody to sign it, it is an authority's own."""
+    key, authority = ec.generate_private_key(ec.SECP256R1()), by is None
+    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+    issuer, signer = by or (subject, key)
     now = datetime.datetime.now(datetime.UTC)
     usage = x509.KeyUsage(
         digital_signature=True,
@@ -92,9 +84,10 @@ def _draft(
         encipher_only=False,
         decipher_only=False,
     )
-    return (
+    draft = (
         x509.CertificateBuilder()
         .subject_name(subject)
+        .issuer_name(issuer)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
         .not_valid_before(now - _BACKDATED)
@@ -103,13 +96,8 @@ def _draft(
         .add_extension(usage, critical=True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
     )
-
-
-def _signed(
-    draft: x509.CertificateBuilder,
-    key: ec.EllipticCurvePrivateKey,
-    signer: ec.EllipticCurvePrivateKey,
-) -> Identity:
+    for extension in extensions:
+        draft = draft.add_extension(extension, critical=False)
     signer_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key())
     certificate = draft.add_extension(signer_id, critical=False).sign(signer, hashes.SHA256())
     pem = serialization.Encoding.PEM

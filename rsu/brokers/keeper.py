@@ -13,6 +13,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 
 _PATIENCE_S = 5
 
@@ -22,12 +23,8 @@ def main() -> None:
     # Unlike an Event, this is safe to use from a signal handler.
     over: queue.SimpleQueue[None] = queue.SimpleQueue()
 
-    def watch_parent() -> None:
-        os.read(0, 1)
-        over.put(None)
-
-    def watch_broker() -> None:
-        broker.wait()
+    def watch(wait: Callable[[], object]) -> None:
+        wait()
         over.put(None)
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -36,8 +33,8 @@ def main() -> None:
         broker = subprocess.Popen(command, stdin=subprocess.DEVNULL)
         if hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: broker.send_signal(signal.SIGHUP))
-        for watch in (watch_parent, watch_broker):
-            threading.Thread(target=watch, daemon=True).start()
+        for wait in (lambda: os.read(0, 1), broker.wait):
+            threading.Thread(target=watch, args=(wait,), daemon=True).start()
         over.get()
         broker.terminate()
         try:

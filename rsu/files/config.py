@@ -41,7 +41,11 @@ def read_config(path: Path) -> dict[str, Any]:
         elif name == "layout":
             given[name] = _layout(value.strip(), document)
         else:
-            _check_range(name, value, document)
+            # How settings fit one another is judged later, since a flag may still change either.
+            try:
+                check_range(name, value)
+            except InputError as error:
+                raise document.fault((name,), str(error)) from None
     return given
 
 
@@ -68,11 +72,3 @@ def _layout(reference: str, document: Document) -> str:
 def _beside(config: Path, reference: str) -> Path:
     path = Path(reference).expanduser() if reference.startswith("~/") else Path(reference)
     return config.absolute().parent / path
-
-
-def _check_range(name: str, value: Any, document: Document) -> None:
-    """How settings fit one another is judged later, since a flag may still change either."""
-    try:
-        check_range(name, value)
-    except InputError as error:
-        raise document.fault((name,), str(error)) from None

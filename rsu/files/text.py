@@ -48,7 +48,7 @@ _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """The text of a file of at most `limit_bytes`, with every line ending as a line feed."""
-    text = _decode(_read_bytes(path, limit_bytes), path)
+    text = _decode(read_bytes(path, limit_bytes), path)
     if stray := _STRAY_BYTE.search(text):
         line = text.count("\n", 0, stray.start())
         raise fault(path, line + 1, f"{shown(text.split(chr(10), line + 1)[line])} {NOT_UTF8}")
@@ -61,7 +61,7 @@ def read_document(path: Path, limit_bytes: int) -> str:
     Bytes of an unknown code page are left in, to be refused where `has_stray_bytes` finds them in
     text that does count. A code fence that was copied along with the text becomes a blank line.
     """
-    text = _decode(_read_bytes(path, limit_bytes), path)
+    text = _decode(read_bytes(path, limit_bytes), path)
     return _FENCE.sub("", text) if "```" in text else text
 
 
@@ -92,7 +92,7 @@ def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
     return io.TextIOWrapper(rejoined, encoding, errors="replace")
 
 
-def _read_bytes(path: Path, limit_bytes: int) -> bytes:
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
     data = bytearray()
     try:
         with path.open("rb") as file:

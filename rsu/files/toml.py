@@ -35,7 +35,8 @@ def read_toml(path: Path, kind: type[_T]) -> _T:
     A field's key may be in any letter case, with dashes for underscores, and an unknown key is
     refused. If `kind` has a `version` with a default, a higher one is refused before all else.
     """
-    return Document(path).convert(kind)
+    document = Document(path)
+    return document.build(document.tidy(kind), kind)
 
 
 class Document(Source):
@@ -48,9 +49,6 @@ class Document(Source):
         self._top_keys: Collection[str] = ()
         # Much of Europe writes five thousand as 5.000, which TOML takes for five.
         self._thousands = {int(digits) for digits in _THOUSANDS.findall(self._skeleton)}
-
-    def convert(self, kind: type[_T]) -> _T:
-        return self.build(self.tidy(kind), kind)
 
     def tidy(self, kind: type[Any]) -> Any:
         """The fields as plain values, spelled and typed as `kind` has them."""

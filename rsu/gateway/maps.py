@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rsu.errors import InputError
+from rsu.files.text import read_bytes
 from rsu.gateway import uper
 from rsu.gateway.ground import Point, to_degrees, to_metres
 from rsu.gateway.lanes import Lane, LaneMap
@@ -35,10 +36,7 @@ class Imported:
 
 def read_map(path: Path) -> bytes:
     """The message in a file of UPER bytes, or of the same as hexadecimal text."""
-    with path.open("rb") as file:
-        content = file.read(MAX_FILE_BYTES + 1)
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    content = read_bytes(path, MAX_FILE_BYTES)
     try:
         utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         return bytes.fromhex("".join(content.decode("utf-16" if utf16 else "utf-8-sig").split()))

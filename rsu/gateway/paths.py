@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate, combinations, pairwise
 from typing import NamedTuple
 
+from scipy.spatial import KDTree
+
 from rsu.gateway.ground import Point
 from rsu.layout import Layout, Movement, Zone
 
@@ -56,10 +58,11 @@ def curve(entry: End, leave: End) -> tuple[Point, ...]:
 def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: float) -> Layout:
     """`speed_mps` is the least speed that a vehicle gathers, and `length_m` the default length."""
     marks = {key: [m for path in way.paths for m in _marks(path)] for key, way in ways.items()}
-    grids = {key: _Grid([point for _, point in found]) for key, found in marks.items()}
+    trees = {key: KDTree([point for _, point in found]) for key, found in marks.items()}
 
     def leaves_m(first: str, second: str) -> float | None:
-        shared = [metres for metres, point in marks[first] if grids[second].is_near(point)]
+        near = trees[first].query_ball_tree(trees[second], _SHARED_M)
+        shared = [metres for (metres, _), others in zip(marks[first], near, strict=True) if others]
         return round(max(shared) + _STEP_M, 1) if shared else None
 
     zones = []
@@ -77,22 +80,6 @@ def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: fl
         margin_ms=_MARGIN_MS + math.ceil(1000 * speed_mps / (2 * _ACCELERATION_MPS2)),
         length_m=length_m,
     )
-
-
-class _Grid:
-    """Points in square cells, so that a search looks at few of them."""
-
-    def __init__(self, points: Sequence[Point]) -> None:
-        self._around: dict[tuple[float, float], list[Point]] = {}
-        for x, y in points:
-            for i in (-1, 0, 1):
-                for j in (-1, 0, 1):
-                    cell = (x // _SHARED_M + i, y // _SHARED_M + j)
-                    self._around.setdefault(cell, []).append((x, y))
-
-    def is_near(self, point: Point) -> bool:
-        around = self._around.get((point[0] // _SHARED_M, point[1] // _SHARED_M), ())
-        return any(math.dist(point, other) <= _SHARED_M for other in around)
 
 
 def _length_m(path: Sequence[Point]) -> float:

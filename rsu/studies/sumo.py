@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 
 from rsu.mqtt.endpoint import Endpoint
@@ -62,12 +63,9 @@ class Series:
     def against_rivals(self) -> tuple[Comparison, dict[str, list[Journeys]]]:
         """Also each rival's result for each seed."""
         rivals = Rivals(self.study, self.work)
-
-        def one(name: str, seed: int) -> Journeys:
-            with self.progress(
-                f"{name}, seed {seed}: vehicles arrived", self.study.vehicles
-            ) as show:
-                return rivals.run(name, seed, show)
-
-        results = {name: [one(name, seed) for seed in self.runs] for name in RIVALS}
+        results: dict[str, list[Journeys]] = {name: [] for name in RIVALS}
+        for name, seed in product(RIVALS, self.runs):
+            label = f"{name}, seed {seed}: vehicles arrived"
+            with self.progress(label, self.study.vehicles) as show:
+                results[name].append(rivals.run(name, seed, show))
         return compare(list(self.runs.values()), results, rivals.signals), results

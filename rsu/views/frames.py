@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.protocol import Status
 from rsu.safety import SafetyChecker
+from rsu.settings import Settings
 from rsu.text import printable
 from rsu.views.board import Board, Place, Refusal, Round, Shown
 from rsu.views.junction import Drawing, junction_of
@@ -95,7 +96,7 @@ def frame_of(
     now_ms: int,
     query: Query,
     checker: SafetyChecker,
-    layout_of: Callable[[str], Layout],
+    settings_at: Callable[[str], Settings],
     connected: bool | None = None,
 ) -> Frame:
     """Shows the intersection that was asked for, or else the first that has a unit at work.
@@ -114,7 +115,8 @@ def frame_of(
     )
     detail = None
     if shown is not None:
-        detail = _detail(shown, board.places[shown.name], now_ms, layout_of(shown.name), query)
+        layout = settings_at(shown.name).layout
+        detail = _detail(shown, board.places[shown.name], now_ms, layout, query)
     return Frame(
         now_ms,
         connected=connected is not False,
@@ -170,10 +172,7 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
     visits = [(name, place.visits[name]) for _, _, name in drawn]
     key = layout.digest()
     return Detail(
-        summary.name,
-        summary.label,
-        summary.health,
-        summary.unsafe,
+        **asdict(summary),
         now_ms=now_ms,
         heard_ms=place.heard_ms,
         closes_ms=min((ms for ms in closes if ms > now_ms - 1000), default=None),

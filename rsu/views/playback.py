@@ -12,7 +12,6 @@ import msgspec
 from msgspec import Struct
 
 from rsu.errors import InputError
-from rsu.layout import Layout
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
 from rsu.progress import OnProgress
@@ -24,8 +23,6 @@ _CHAPTER_MESSAGES = 2000
 _TRAFFIC_BARS = 160
 # A simulated log ends at its last grant. The page goes on until that vehicle has crossed.
 _LONGEST_ENCORE_MS = 120_000
-
-_Timed = tuple[int, str, bytes, bool]
 
 
 class Recording(Struct, frozen=True):
@@ -39,7 +36,7 @@ class Recording(Struct, frozen=True):
 
 class _Chapter(Struct):
     board: msgspec.Raw
-    messages: list[_Timed]
+    messages: list[tuple[int, Message]]
 
 
 class Playback:
@@ -65,13 +62,9 @@ class Playback:
         if index != self._index or (self._played and self._messages[self._played - 1][0] > now_ms):
             self._load(index)
         while self._played < len(self._messages) and self._messages[self._played][0] <= now_ms:
-            time_ms, topic, payload, retain = self._messages[self._played]
-            self._board.see(time_ms, Message(topic, payload, retain))
+            self._board.see(*self._messages[self._played])
             self._played += 1
-        return frame_of(self._board, now_ms, query, self._replay.checker, self._layout_of)
-
-    def _layout_of(self, intersection: str) -> Layout:
-        return self._replay.settings_at(intersection).layout
+        return frame_of(self._board, now_ms, query, self._replay.checker, self._replay.settings_at)
 
     def _copy(self, first_ms: int, on_progress: OnProgress) -> Recording:
         board, now_ms = self._opening_board(), first_ms
@@ -85,7 +78,7 @@ class Playback:
                 chapter = self._begin(board, now_ms)
             board.see(now_ms, message)
             payload = message.payload[: MAX_PAYLOAD_BYTES + 1]
-            chapter.messages.append((now_ms, message.topic, payload, message.retain))
+            chapter.messages.append((now_ms, Message(message.topic, payload, message.retain)))
             if "/report/" in message.topic:
                 reports_by_second[(now_ms - first_ms) // 1000] += 1
         self._end(chapter)

@@ -59,7 +59,9 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
     replay = found.replay
     deviations_ms = sum(found.deviations_ms.values(), Counter[int]())
     timeline, drawn = _timeline(found)
-    policies = [Row("as recorded", total, "other", _policy_of(replay), total.violations)]
+    # A capture's policy is only assumed if no status told of it, so it is not named.
+    policy = printable(replay.log.settings.policy) if replay.log.exact else ""
+    policies = [Row("as recorded", total, "other", policy, total.violations)]
     policies += [Row(name, it, violations=it.violations) for name, it in compared.items()]
     return {
         "facts": _facts(replay),
@@ -96,11 +98,6 @@ def _groups(found: Findings) -> list[Row]:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _policy_of(replay: Replay) -> str:
-    """A capture's policy is only assumed if no status told of it, so it is not named."""
-    return printable(replay.log.settings.policy) if replay.log.exact else ""
 
 
 def _facts(replay: Replay) -> list[str]:

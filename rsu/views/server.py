@@ -14,7 +14,7 @@ from starlette.datastructures import Headers
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from rsu.errors import InputError, RunError
 from rsu.views.frames import Frame, Query
@@ -52,7 +52,7 @@ async def serving(
     """Yields the page's URL."""
     address, port = listener.getsockname()[:2]
     bound = ipaddress.ip_address(address)
-    site = _Site(page, frame_for, host, loopback=bound.is_loopback)
+    site = _site(page, frame_for, host, loopback=bound.is_loopback)
     server = _WebServer(
         uvicorn.Config(
             site,
@@ -83,39 +83,32 @@ class _WebServer(uvicorn.Server):
         yield
 
 
-class _Site:
-    def __init__(
-        self, page: Page, frame_for: Callable[[Query], Frame], host: str, *, loopback: bool
-    ) -> None:
-        self._page = page
-        self._frame_for = frame_for
-        self._names = {"localhost", host.lower()}
-        self._loopback = loopback
-        self._routes = Starlette(routes=[Route("/", self._index), Route("/frame", self._frame)])
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if self._is_ours(Headers(scope=scope).get("host", "")):
-            await self._routes(scope, receive, send)
-        else:
-            refusal = "This page answers only to the address that rsu watch printed.\n"
-            await PlainTextResponse(refusal, 403, _HEADERS)(scope, receive, send)
-
-    def _is_ours(self, header: str) -> bool:
+def _site(page: Page, frame_for: Callable[[Query], Frame], host: str, *, loopback: bool) -> ASGIApp:
+    def is_ours(header: str) -> bool:
         """Another site can point a name of its own at this machine, and so read the page."""
         try:
             name = urlsplit(f"//{header}").hostname or ""
-            return name in self._names or ipaddress.ip_address(name).is_loopback >= self._loopback
+            return name in names or ipaddress.ip_address(name).is_loopback >= loopback
         except ValueError:
             return False
 
-    async def _index(self, request: Request) -> Response:
-        policy = {"Content-Security-Policy": f"{self._page.policy}; frame-ancestors 'none'"}
-        return HTMLResponse(self._page.html, headers=_HEADERS | policy)
+    async def index(request: Request) -> Response:
+        policy = {"Content-Security-Policy": f"{page.policy}; frame-ancestors 'none'"}
+        return HTMLResponse(page.html, headers=_HEADERS | policy)
 
-    async def _frame(self, request: Request) -> Response:
+    async def frame(request: Request) -> Response:
         try:
             query = msgspec.convert(dict(request.query_params), Query, strict=False)
         except msgspec.ValidationError as error:
             return PlainTextResponse(f"{error}\n", 400, _HEADERS)
-        body = msgspec.json.encode(self._frame_for(query))
+        body = msgspec.json.encode(frame_for(query))
         return Response(body, headers=_HEADERS, media_type="application/json")
+
+    async def site(scope: Scope, receive: Receive, send: Send) -> None:
+        ours = is_ours(Headers(scope=scope).get("host", ""))
+        await (routes if ours else PlainTextResponse(refusal, 403, _HEADERS))(scope, receive, send)
+
+    names = {"localhost", host.lower()}
+    routes = Starlette(routes=[Route("/", index), Route("/frame", frame)])
+    refusal = "This page answers only to the address that rsu watch printed.\n"
+    return site

@@ -35,12 +35,17 @@ async def watching(
 
     Port 0 takes a free one. `layout` is for a unit that does not announce its own.
     """
+    board, announced = Board(), Announced(None if layout is None else {"layout": layout})
+    checker = TrafficChecker(announced)
+
+    def frame(query: Query) -> Frame:
+        return frame_of(board, system_now_ms(), query, checker, announced.settings, link.connected)
+
     with listening(host, port) as listener:
         async with Link(endpoint, _TOPICS) as link:
-            tap = _Tap(link, layout)
-            listen = asyncio.create_task(tap.listen())
+            listen = asyncio.create_task(_listen(link, board, checker))
             try:
-                async with serving(listener, host, _page(str(endpoint)), tap.frame) as url:
+                async with serving(listener, host, _page(str(endpoint)), frame) as url:
                     yield url
             finally:
                 listen.cancel()
@@ -73,28 +78,14 @@ def _page(source: str, recording: Recording | None = None, *notes: str) -> Page:
     return render("watch", scripts, values, connects=True)
 
 
-class _Tap:
-    def __init__(self, link: Link, layout: Layout | None) -> None:
-        self._link = link
-        self._board = Board()
-        self._checker = TrafficChecker(Announced(None if layout is None else {"layout": layout}))
-
-    async def listen(self) -> None:
-        link, taken = self._link, 0
-        breaks = link.connections + link.dropped
-        async for message in link:
-            if breaks != (breaks := link.connections + link.dropped):
-                self._checker.interrupt()
-            now_ms, topic = system_now_ms(), parse_topic(message.topic)
-            self._board.see(now_ms, message)
-            if topic is not None and topic.intersection in self._board.places:
-                self._checker.see(now_ms, message)
-            if (taken := taken + 1) % _BATCH == 0:
-                await asyncio.sleep(0)
-
-    def frame(self, query: Query) -> Frame:
-        checker, connected = self._checker, self._link.connected
-        return frame_of(self._board, system_now_ms(), query, checker, self._layout_of, connected)
-
-    def _layout_of(self, intersection: str) -> Layout:
-        return self._checker.announced.settings(intersection).layout
+async def _listen(link: Link, board: Board, checker: TrafficChecker) -> None:
+    breaks, taken = link.connections + link.dropped, 0
+    async for message in link:
+        if breaks != (breaks := link.connections + link.dropped):
+            checker.interrupt()
+        now_ms, topic = system_now_ms(), parse_topic(message.topic)
+        board.see(now_ms, message)
+        if topic is not None and topic.intersection in board.places:
+            checker.see(now_ms, message)
+        if (taken := taken + 1) % _BATCH == 0:
+            await asyncio.sleep(0)

@@ -9,7 +9,6 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from rsu.layout import SINGLE
 from rsu.logs import SafetyChecker, open_log
 from rsu.protocol import Message
 from rsu.settings import Settings
@@ -27,7 +26,7 @@ def shown(timed, now_ms):
     board = Board()
     for time_ms, message in timed:
         board.see(time_ms, message)
-    return frame_of(board, now_ms, Query(), SafetyChecker(Settings()), lambda _: SINGLE, True)
+    return frame_of(board, now_ms, Query(), SafetyChecker(Settings()), lambda _: Settings(), True)
 
 
 def test_resends_are_neither_revisions_nor_new_grants():

@@ -42,10 +42,8 @@ class Crossing:
     car: Car
     passage: Passage
     course: Course
-    hold_m: float = 0.0
     promise: Promise = Promise(MIN_SPEED_MPS, 0.0)  # noqa: RUF009
     start_s: float | None = None
-    _hold_decel: float = 0.0
 
     def __post_init__(self) -> None:
         self.line_m = self.course.line_m

@@ -1,6 +1,7 @@
 """One vehicle from departure to arrival: which junction is next, and how fast to go."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +10,12 @@ from rsu.sumo.engine import STEP_S
 from rsu.sumo.junctions import RAIL_CLASSES
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
-from vehicle_agents.sumo.approaches import Approaches
 from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, ROUTE_ONLY, Car
 from vehicle_agents.sumo.course import Course, Roads
 from vehicle_agents.sumo.crossing import SETBACK_M, Crossing
+from vehicle_agents.sumo.lookout import Lookout
 from vehicle_agents.sumo.motion import stopping_m, stopping_speed
-
-_Place = Approaches["Driver"]
+from vehicle_agents.sumo.radio import Radio
 
 RANGE_M = 200.0
 
@@ -25,6 +25,25 @@ _EXIT_ROOM_M = 25.0
 _HURRY_STEP = 0.02
 # A vehicle that is exactly on time is exactly on the line, and SUMO may put it on either side.
 _ROUNDING_M = 0.01
+# The share of the layout's margin by which a vehicle may be late and still use its slot.
+_LATE_SHARE = 0.4
+
+
+class Approaches:
+    """The vehicles around one junction. Without `slots` they cross as if it were empty."""
+
+    def __init__(self, api: Any, radio: Radio, cars: Mapping[str, Car], *, slots: bool) -> None:
+        self.radio, self.slots = radio, slots
+        self.drivers: dict[str, Driver] = {}
+        self.leaving: list[Applicant] = []
+        self.api = api
+        self.tolerance_s = max(0.1, _LATE_SHARE * radio.site.layout.margin_ms / 1000)
+        self.lookout = Lookout(api, radio.site, cars, self.tolerance_s)
+        # By lane, and by edge: how far before the line turning vehicles sweep over it.
+        self.keep_back_m: dict[str, float] = defaultdict(float)
+        for passage in radio.site.passages.values():
+            for key in (passage.way.entry.lane, passage.way.entry.edge):
+                self.keep_back_m[key] = max(self.keep_back_m[key], -passage.gate_m)
 
 
 class Driver:
@@ -39,11 +58,11 @@ class Driver:
         api: Any,
         car: Car,
         roads: Roads,
-        approaches: Mapping[str, _Place],
+        approaches: Mapping[str, Approaches],
         strategy: Strategy,
     ) -> None:
         self.car = car
-        self.place: _Place | None = None
+        self.place: Approaches | None = None
         self.applicant: Applicant | None = None
         self.wake_s = -math.inf
         self.line_m = math.inf
@@ -52,7 +71,7 @@ class Driver:
         # Where it must wait, with no report, to leave room for another vehicle.
         self.yield_at_m = math.inf
         self._api, self._roads, self._approaches, self._strategy = api, roads, approaches, strategy
-        self._leaving: list[tuple[_Place, Applicant]] = []
+        self._leaving: list[tuple[Approaches, Applicant]] = []
         self._course: Course | None = None
         self._seen = ("", "")
         self._last_exit_m = -math.inf
@@ -158,7 +177,7 @@ class Driver:
         self._leaving, self._seen = [], ("", "")
         self._enter(None)
 
-    def _keep_slot(self, place: _Place, crossing: Crossing, now_s: float) -> tuple[float, bool]:
+    def _keep_slot(self, place: Approaches, crossing: Crossing, now_s: float) -> tuple[float, bool]:
         car = self.car
         assert crossing.start_s is not None
         if car.odometer_m >= crossing.gate_m:
@@ -224,7 +243,7 @@ class Driver:
             if (speed := stopping_speed(gap_m, 0.9 * car.decel)) < car.speed:
                 car.start_at(speed)
 
-    def _line_up(self, place: _Place) -> None:
+    def _line_up(self, place: Approaches) -> None:
         car, course = self.car, self._course
         self.wanted_lane = None
         ahead_m = self.line_m - car.odometer_m
@@ -253,7 +272,7 @@ class Driver:
         )
         self._guarding = False
 
-    def _enter(self, place: _Place | None) -> None:
+    def _enter(self, place: Approaches | None) -> None:
         if place is not self.place:
             self._give_up()
             if self.place is not None:

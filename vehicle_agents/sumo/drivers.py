@@ -6,10 +6,9 @@ from typing import Any
 
 from rsu.trips import Trip
 from vehicle_agents.mix import Mix
-from vehicle_agents.sumo.approaches import Approaches
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Roads
-from vehicle_agents.sumo.driver import Driver
+from vehicle_agents.sumo.driver import Approaches, Driver
 from vehicle_agents.sumo.queues import negotiate
 from vehicle_agents.sumo.radio import Radio
 
@@ -24,7 +23,7 @@ class Drivers:
         self._rng = random.Random(f"mix/{seed}")
         self._cars: dict[str, Car] = {}
         self._drivers: dict[str, Driver] = {}
-        self._places = [Approaches[Driver](api, radio, self._cars, slots=slots) for radio in radios]
+        self._places = [Approaches(api, radio, self._cars, slots=slots) for radio in radios]
         lookouts = [place.lookout for place in self._places]
         for lookout in lookouts:
             lookout.neighbours = lookouts

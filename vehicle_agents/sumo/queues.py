@@ -5,14 +5,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from vehicle_agents.sumo.applicant import BACKLOG_S, Applicant
-from vehicle_agents.sumo.approaches import Approaches
 from vehicle_agents.sumo.crossing import Crossing
-from vehicle_agents.sumo.driver import Driver
+from vehicle_agents.sumo.driver import Approaches, Driver
 
 _SLOW_MPS = 3.0
 
 
-def negotiate(place: Approaches[Driver], now_s: float) -> None:
+def negotiate(place: Approaches, now_s: float) -> None:
     """Let each vehicle, from the front of its lane backwards, report or give up its slot."""
     queues: dict[str, list[tuple[Driver, Applicant]]] = defaultdict(list)
     merging, granted = [], [applicant.crossing for applicant in place.leaving]
@@ -53,7 +52,7 @@ def negotiate(place: Approaches[Driver], now_s: float) -> None:
             leader = applicant
 
 
-def _is_blocked(place: Approaches[Driver], driver: Driver, lane: str) -> bool:
+def _is_blocked(place: Approaches, driver: Driver, lane: str) -> bool:
     """Whether a vehicle that is not in the queue for `lane` holds it up before the line."""
     car = driver.car
     ahead_m = driver.line_m - car.odometer_m

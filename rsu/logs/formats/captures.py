@@ -5,6 +5,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -135,42 +136,38 @@ def _json_payload(item: _JsonLine) -> bytes | None:
     return payload if whole else None
 
 
-def csv_reader(delimiter: str) -> Reader:
+def read_csv(lines: Iterable[str], delimiter: str) -> Iterator[Row | str]:
     """mqtt-recorder's rows: topic, payload, QoS, retain, epoch seconds, and seconds since."""
-
-    def read(lines: Iterable[str]) -> Iterator[Row | str]:
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
-        rows, plain = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), False
-        while True:
-            try:
-                cells = next(rows)
-            except StopIteration:
-                return
-            except csv.Error:
-                yield "v2i/"
-                continue
-            retain = _FLAGS.get(cells[3].strip().lower()) if len(cells) >= 6 else None
-            if retain is None or (time_ms := _time_ms(cells[4].strip())) is None:
-                if any(cell.strip() for cell in cells):
-                    yield delimiter.join(cells)
-                continue
-            # The file does not say whether it was made with --encode_b64, but JSON is never base64.
-            payload: bytes | None
-            try:
-                payload = base64.b64decode(cells[1].strip(), validate=True)
-                if plain and payload and not _is_whole(payload):
-                    payload = cells[1].encode()
-            except ValueError:
-                plain, payload = True, None if "\ufffd" in cells[1] else cells[1].encode()
-            topic = cells[0].strip() if cells[3].endswith(" ") else cells[0]
-            yield Row(time_ms, topic, payload, retain, _ONLY_TEXT if plain else "")
-
-    return read
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
+    rows, plain = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), False
+    while True:
+        try:
+            cells = next(rows)
+        except StopIteration:
+            return
+        except csv.Error:
+            yield "v2i/"
+            continue
+        retain = _FLAGS.get(cells[3].strip().lower()) if len(cells) >= 6 else None
+        if retain is None or (time_ms := _time_ms(cells[4].strip())) is None:
+            if any(cell.strip() for cell in cells):
+                yield delimiter.join(cells)
+            continue
+        # The file does not say whether it was made with --encode_b64, but JSON is never base64.
+        payload: bytes | None
+        try:
+            payload = base64.b64decode(cells[1].strip(), validate=True)
+            if plain and payload and not _is_whole(payload):
+                payload = cells[1].encode()
+        except ValueError:
+            plain, payload = True, None if "\ufffd" in cells[1] else cells[1].encode()
+        topic = cells[0].strip() if cells[3].endswith(" ") else cells[0]
+        yield Row(time_ms, topic, payload, retain, _ONLY_TEXT if plain else "")
 
 
 READERS: list[tuple[str, Reader]] = [
     ("JSON lines", read_json),
-    *(("mqtt-recorder CSV", csv_reader(delimiter)) for delimiter in ",;\t|"),
+    *(("mqtt-recorder CSV", partial(read_csv, delimiter=mark)) for mark in ",;\t|"),
     ("mosquitto_sub hex", read_hex),
 ]
 

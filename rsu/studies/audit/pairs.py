@@ -86,21 +86,17 @@ def audit_pairs(
 ) -> PairAudit:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
     duel = Duel(policy_judge(policy, settings), settings)
-    costs, paying, example = 0.0, 0, None
-    for cost, best in _search(duel, units, pairs, on_progress):
-        costs += cost
-        if best is not None:
-            paying += 1
-            if example is None or best.lie.gain_s2 > example.lie.gain_s2:
-                example = best
+    found = list(_search(duel, units, pairs, on_progress))
+    paying = [best for _, best in found if best is not None]
+    example = max(paying, key=lambda best: best.lie.gain_s2, default=None)
     return PairAudit(
         pairs=count_pairs(crossing),
         searched=len(pairs),
         lies=count_lies(crossing),
         lies_searched=len(duel.offsets),
-        lie_pays=paying,
+        lie_pays=len(paying),
         largest_gain_s2=0.0 if example is None else example.lie.gain_s2,
-        mean_cost_s2=units.squared(costs / len(pairs)),
+        mean_cost_s2=units.squared(sum(cost for cost, _ in found) / len(pairs)),
         example=example,
     )
 

@@ -1,7 +1,6 @@
 """Lies in made-up rounds of three to five, on any layout, among slots already granted."""
 
 import random
-from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
@@ -9,7 +8,7 @@ from rsu.game.rules import Times
 from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Body, Policy, Request, Separation, Table
 from rsu.settings import Settings
-from rsu.studies.audit.chances import Prospect, prospects
+from rsu.studies.audit.chances import prospects
 from rsu.studies.audit.lies import Lie, Units, best_lie, lie_offsets, reach_of
 
 SAMPLED_LIES = 56
@@ -52,7 +51,8 @@ def audit_rounds(
         truth = requests[liar].earliest, requests[liar].desired
         honest = prospects(policy, requests, granted)[liar]
         reports = _reports(truth, separation.crossing, rng)
-        if best := best_lie(truth, honest, _options(policy, requests, granted, liar, reports)):
+        options = [(prospects(policy, _told(requests, liar, r), granted)[liar], r) for r in reports]
+        if best := best_lie(truth, honest, options):
             paying += 1
             lie = units.lie(liar, truth, honest, best)
             if example is None or lie.gain_s2 > example.lie.gain_s2:
@@ -91,10 +91,5 @@ def _reports(truth: Times, crossing: int, rng: random.Random) -> list[Times]:
     ]
 
 
-def _options(
-    policy: Policy, requests: Sequence[Request], granted: Table, liar: int, reports: list[Times]
-) -> Iterator[tuple[Prospect, Times]]:
-    told = list(requests)
-    for report in reports:
-        told[liar] = Request(*report, requests[liar].body)
-        yield prospects(policy, told, granted)[liar], report
+def _told(requests: list[Request], liar: int, report: Times) -> list[Request]:
+    return [*requests[:liar], Request(*report, requests[liar].body), *requests[liar + 1 :]]

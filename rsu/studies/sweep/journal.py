@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -12,6 +13,8 @@ from rsu.studies.sweep.runs import Run
 FORMAT = "rsu-sweep"
 VERSION = 1
 MAX_BYTES = 1 << 28
+
+_T = TypeVar("_T")
 
 
 class _Header(Struct):
@@ -35,14 +38,13 @@ class Journal:
             return
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is over {MAX_BYTES >> 20} MB: use another --out")
-        header, *lines = path.read_bytes().split(b"\n")
-        self._check(header)
-        for line in lines:
-            try:
-                entry = msgspec.json.decode(line, type=_Entry)
-            except (ValueError, RecursionError):
-                continue  # A line torn by a crash. Its run is simply done again.
-            self.runs[entry.key] = entry.run
+        first, *lines = path.read_bytes().split(b"\n")
+        if (header := _decoded(first, _Header)) is None or header.format != FORMAT:
+            raise InputError(f"{path} is not the journal of a sweep: use another --out")
+        if header.version != VERSION:
+            raise InputError(f"{path} has version {header.version}; this release reads {VERSION}")
+        # The run of a line that was torn by a crash is simply done again.
+        self.runs = {entry.key: entry.run for line in lines if (entry := _decoded(line, _Entry))}
         if not lines or lines[-1]:
             self._append(b"")
 
@@ -56,14 +58,9 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
 
-    def _check(self, line: bytes) -> None:
-        try:
-            header = msgspec.json.decode(line, type=_Header)
-        except (ValueError, RecursionError):
-            header = None
-        if header is None or header.format != FORMAT:
-            raise InputError(f"{self._path} is not the journal of a sweep: use another --out")
-        if header.version != VERSION:
-            raise InputError(
-                f"{self._path} has version {header.version}; this release reads {VERSION}"
-            )
+
+def _decoded(line: bytes, kind: type[_T]) -> _T | None:
+    try:
+        return msgspec.json.decode(line, type=kind)
+    except (ValueError, RecursionError):
+        return None
