@@ -8,21 +8,15 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Iterable
 
-import msgspec
+from msgspec.structs import replace
 
-from rsu.errors import InputError, RunError
-from rsu.layout import BUILT_IN_LAYOUTS, SINGLE, Layout
+from rsu.errors import RunError
+from rsu.layout import SINGLE, Layout
+from rsu.logs.announced import UNKNOWN_LAYOUT, Announced
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import MAX_QUEUED, Link
-from rsu.protocol import (
-    Message,
-    PayloadError,
-    Status,
-    check_name,
-    decode_status,
-    layout_topic,
-    status_topic,
-)
+from rsu.protocol import Message, Status, check_name, layout_topic, status_topic
+from rsu.protocol.codec import online_status
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from vehicle_agents.channel import Channel
@@ -30,8 +24,6 @@ from vehicle_agents.channel import Channel
 STATUS_WAIT_S = 8.0
 
 _CLOCK_SAMPLES = 3
-_MAX_LAYOUT_BYTES = 1 << 23
-_ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
 _AWKWARD = re.compile(r"[ .*]")
 _UNANSWERED = "no answer comes for %r: NATS takes no space in a name, and RabbitMQ no '.' or '*'"
 
@@ -47,9 +39,9 @@ class Session:
     ) -> None:
         self.channel = Channel(intersection, Settings())
         self.layout_known = False
-        self._link, self._policy, self._given = link, policy, layout
-        self._published: Layout | None = None
-        self._announced: tuple[object, ...] = ()
+        self.status = Status(online=False)
+        self._link, self._policy = link, policy
+        self._announced = Announced(None if layout is None else {"layout": layout})
         # Each is the unit's clock less ours, too low by the time that its status was under way.
         self._offsets_ms: deque[float] = deque(maxlen=_CLOCK_SAMPLES)
         self._inbox: deque[Message] = deque(maxlen=MAX_QUEUED)
@@ -106,13 +98,8 @@ class Session:
         intersection = self.channel.intersection
         try:
             async for message in self._link:
-                if message.topic == status_topic(intersection):
-                    with contextlib.suppress(PayloadError, InputError):
-                        self._take_status(decode_status(message.payload), message.retain)
-                elif message.topic == layout_topic(intersection):
-                    with contextlib.suppress(ValueError, RecursionError, msgspec.DecodeError):
-                        payload = message.payload[:_MAX_LAYOUT_BYTES]
-                        self._published = msgspec.json.decode(payload, type=Layout)
+                if message.topic in (status_topic(intersection), layout_topic(intersection)):
+                    self._take_announcement(message)
                 elif not message.retain:
                     self._inbox.append(message)
                     for character in self._doubts.keys() & message.topic.rpartition("/")[2]:
@@ -121,28 +108,16 @@ class Session:
         finally:
             self._news.set()
 
-    def _take_status(self, status: Status, retained: bool) -> None:
-        if retained or not status.online or status.now is None:
-            return
-        rules = {name: value for name in _ANNOUNCED if (value := getattr(status, name)) is not None}
-        announced = (rules, status.layout, status.layout_digest, self._published)
-        if announced != self._announced:
-            layout = self._layout_of(status)
-            settings = Settings(layout=layout or SINGLE, **rules)
-            ours = self._policy is not None and self._policy.name == settings.policy
-            self.channel.reset(settings, self._policy if ours else None)
-            self._announced, self.layout_known = announced, layout is not None
-        self._offsets_ms.append(status.now - time.monotonic() * 1000)
-
-    def _layout_of(self, status: Status) -> Layout | None:
-        for layout in (
-            self._given,
-            self._published,
-            BUILT_IN_LAYOUTS.get(status.layout or "single"),
-        ):
-            if layout is not None and status.layout_digest in (None, layout.digest()):
-                return layout
-        return None
+    def _take_announcement(self, message: Message) -> None:
+        if (name := self._announced.hear(message)) is not None:
+            settings, policy = self._announced.settings(name), self._policy
+            ours = policy is not None and policy.name == settings.policy
+            self.layout_known = settings.layout != UNKNOWN_LAYOUT
+            settings = settings if self.layout_known else replace(settings, layout=SINGLE)
+            self.channel.reset(settings, policy if ours else None)
+        if not message.retain and (status := online_status(message)) and status.now is not None:
+            self.status = status
+            self._offsets_ms.append(status.now - time.monotonic() * 1000)
 
 
 @contextlib.asynccontextmanager

@@ -2,7 +2,6 @@
 
 import asyncio
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,6 @@ from rsu.logs.selection import Selection, moment, select
 from rsu.logs.units import WhatIf
 from rsu.logs.what_ifs import needs_own_policy, what_ifs_for
 from rsu.mqtt.endpoint import Endpoint
-from rsu.progress import OnProgress
-from rsu.protocol import Message
 from rsu.results import Tally
 from rsu.scheduling import Policy
 
@@ -98,10 +95,10 @@ def command(
         _publish(log, selection, endpoint, speed or 1, as_json)
     elif target is not None:
         with progress("Bytes read", log.size_bytes) as update:
-            count = export(log, _selected(log, selection, update), target, overwrite=overwrite)
+            count = export(log, selection.of(log, update), target, overwrite=overwrite)
         _conclude(log, {"file": str(target), "messages": count}, as_json)
     elif listing:
-        for time_ms, message in _selected(log, selection):
+        for time_ms, message in selection.of(log):
             say(f"{moment(time_ms)}  {describe(message)}")
         _conclude(log, {}, as_json)
     else:
@@ -149,12 +146,6 @@ def _replay(
             )
 
 
-def _selected(
-    log: Log, selection: Selection, on_progress: OnProgress | None = None
-) -> Iterator[tuple[int, Message]]:
-    return (timed for timed in log.messages(on_progress) if selection.holds_message(*timed))
-
-
 def _publish(
     log: Log, selection: Selection, endpoint: Endpoint, speed: float, as_json: bool
 ) -> None:
@@ -164,7 +155,7 @@ def _publish(
     with progress("Bytes read", log.size_bytes) as update:
         total = sum(
             message.topic.split("/")[2] == "report" and not message.retain
-            for _, message in _selected(log, selection, update)
+            for _, message in selection.of(log, update)
         )
     with progress("Reports published", total) as update:
         result = asyncio.run(

@@ -80,7 +80,7 @@ def command(
                 raise InputError(
                     f"--policy is {own_policy.name!r}; the unit's is {settings.policy!r}"
                 )
-            if own_layout is not None and own_layout is not settings.layout:
+            if own_layout and session.status.layout_digest not in (None, own_layout.digest()):
                 raise InputError(f"--layout {layout} is not the layout that the unit announces")
             if not session.layout_known:
                 raise InputError("the unit does not publish its layout: give the file as --layout")

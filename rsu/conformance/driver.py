@@ -14,7 +14,8 @@ from rsu.errors import InputError, RunError
 from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import PASSWORD_VARIABLE, Endpoint
 from rsu.mqtt.link import Link
-from rsu.protocol import Message, PayloadError, decode_status, report_topic, status_topic
+from rsu.protocol import report_topic, status_topic
+from rsu.protocol.codec import online_status
 
 _POLL_S = 0.05
 _PARTING_S = 2.0
@@ -75,7 +76,7 @@ async def refuse_if_served(endpoint: Endpoint, intersection: str) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STATUS_WAIT_S / 2) as limit:
                 async for message in link:
-                    if not _says_online(message):
+                    if not online_status(message):
                         continue
                     if not message.retain:
                         raise InputError(
@@ -146,10 +147,3 @@ def _invitation(trip: int, endpoint: Endpoint, intersection: str) -> str:
     if trip == 1:
         return f"Trip 1: start your client on {endpoint}, at the intersection {intersection!r}"
     return f"Trip {trip}: start your client again, unless it makes another trip by itself"
-
-
-def _says_online(message: Message) -> bool:
-    try:
-        return decode_status(message.payload).online
-    except PayloadError:
-        return False

@@ -80,9 +80,9 @@ class Translator:
             self.counts.undecodable += 1
             self.notes.add("undecodable", f"undecodable on {message.topic}: {error}", now_ms)
             return []
-        if isinstance(heard, Srm) and heard.body.requests:
+        if isinstance(heard, Srm) and (asked := heard.body.requests):
             # Cancellations first, since one message may end a request and make the next.
-            packages = sorted(heard.body.requests, key=_is_no_cancellation)
+            packages = sorted(asked, key=lambda each: each.request.request_type != CANCELLATION)
             return [sent for each in packages for sent in self._request(heard, each, now_ms)]
         if isinstance(heard, Cam):
             self.counts.cams += 1
@@ -203,7 +203,3 @@ class Translator:
             return Message(self.options.vanetza_out, vanetza.encode(answer, number, now_ms))
         payload = uper.encode(answer, number, self.options.station_id, now_ms)
         return Message(self.options.uper_out, payload)
-
-
-def _is_no_cancellation(package: Package) -> bool:
-    return package.request.request_type != CANCELLATION

@@ -31,8 +31,8 @@ class Log:
     """A log on disk. Each pass reads it afresh, in flat memory.
 
     `exact` says that a unit wrote it, so that it holds the seed and the unit's own times. Else it
-    is a capture from outside. `start_ms` is the time of its first entry. `notes` (cut off, skipped,
-    destroyed), `skipped` and `cut_off` are complete once a pass has reached the end.
+    is a capture from outside. `release` is ours that wrote it, and `start_ms` is its first entry's.
+    `notes`, `skipped` and `cut_off` are complete once a pass has reached the end.
     """
 
     def __init__(self, path: Path, fallback: Mapping[str, Any] | None = None) -> None:
@@ -46,6 +46,7 @@ class Log:
         if self._reader is None:
             self._header, self.records = native.read_start(Lines(path))
         self.exact = self._header is not None and self._header.source == "unit"
+        self.release = None if self._header is None else self._header.release
         self.size_bytes = path.stat().st_size
         self.start_ms: int | None = None
         self.has_answers = self.exact
@@ -55,11 +56,6 @@ class Log:
             if isinstance(entry, Seen):
                 self._announced.hear(entry.message, first_only=True)
                 self.has_answers |= "/allocation/" in entry.message.topic
-
-    @property
-    def release(self) -> str | None:
-        """The release of this program that wrote the log, if one did."""
-        return None if self._header is None else self._header.release
 
     @property
     def intersections(self) -> list[str]:

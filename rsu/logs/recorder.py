@@ -88,7 +88,7 @@ class LogWriter:
         self._raise_failure()
 
     def _start(self) -> Iterable[object]:
-        return [native.Header(source="broker", release=_release())]
+        return [native.Header(source="broker", release=metadata.version("rsu"))]
 
     def _add(self, items: Iterable[object]) -> None:
         self._buffer += _encode_lines(items)
@@ -141,7 +141,7 @@ class Recorder(LogWriter):
         unit = self._unit
         header = native.Header(
             source="unit",
-            release=_release(),
+            release=metadata.version("rsu"),
             settings=unit.settings,
             intersections=unit.intersections,
         )
@@ -163,10 +163,3 @@ def _kept(message: Message) -> tuple[str, bytes, bool, int]:
     if size <= native.MAX_KEPT_BYTES:
         return message.topic, message.payload, message.retain, 0
     return message.topic, message.payload[: native.MAX_KEPT_BYTES], message.retain, size
-
-
-def _release() -> str:
-    try:
-        return metadata.version("rsu")
-    except metadata.PackageNotFoundError:
-        return ""

@@ -11,8 +11,8 @@ from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
 from rsu.progress import OnProgress, unwatched
-from rsu.protocol import MAX_PAYLOAD_BYTES, Message, PayloadError, decode_status, parse_topic
-from rsu.protocol.codec import encode, encoding_of, map_in
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message, parse_topic
+from rsu.protocol.codec import encode, encoding_of, map_in, online_status
 
 _TIMES = ("desired", "earliest", "decide_by")
 _FLUSH_EVERY = 500
@@ -91,13 +91,8 @@ def _reports(log: Log, selection: Selection) -> Iterator[tuple[int, int, Message
             continue
         if topic.kind == "report" and selection.holds(time_ms, topic.intersection, topic.vehicle):
             yield time_ms, offsets_ms.get(topic.intersection, 0), message
-        elif topic.kind == "status" and not log.exact:
-            try:
-                status = decode_status(message.payload)
-            except PayloadError:
-                continue
-            if status.online and status.now is not None:
-                # Less than this is the status's time on the way, and would only add jitter.
-                offset_ms = status.now - time_ms
-                if abs(offset_ms - offsets_ms.get(topic.intersection, 0)) > 1500:
-                    offsets_ms[topic.intersection] = offset_ms
+        elif topic.kind == "status" and not log.exact and (status := online_status(message)):
+            # Less than this is the status's time on the way, and would only add jitter.
+            offset_ms = (status.now or time_ms) - time_ms
+            if abs(offset_ms - offsets_ms.get(topic.intersection, 0)) > 1500:
+                offsets_ms[topic.intersection] = offset_ms

@@ -1,12 +1,14 @@
 """Which part of a log to show."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from rsu.errors import InputError
 from rsu.files.timestamps import parse_timestamp
 from rsu.logs.log import Log
+from rsu.progress import OnProgress
 from rsu.protocol import Message, parse_topic
 
 # No run counts its own seconds this far, and no date in milliseconds is this early.
@@ -33,6 +35,9 @@ class Selection:
     def holds_message(self, time_ms: int, message: Message) -> bool:
         topic = parse_topic(message.topic)
         return topic is not None and self.holds(time_ms, topic.intersection, topic.vehicle or None)
+
+    def of(self, log: Log, on_progress: OnProgress | None = None) -> Iterator[tuple[int, Message]]:
+        return (timed for timed in log.messages(on_progress) if self.holds_message(*timed))
 
 
 EVERYTHING = Selection()

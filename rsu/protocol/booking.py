@@ -21,16 +21,6 @@ class Booking:
     number `seq + 1`: pass the time in milliseconds, so that numbers grow across restarts.
     """
 
-    __slots__ = (
-        "_encoding",
-        "_report",
-        "_sends",
-        "_topic",
-        "answer",
-        "seq",
-        "wake_at_ms",
-    )
-
     def __init__(
         self, intersection: str, vehicle: str, *, seq: int = 0, encoding: Encoding = "msgpack"
     ) -> None:

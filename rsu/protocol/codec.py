@@ -5,7 +5,16 @@ from typing import Any, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
-from rsu.protocol.messages import MAX_MS, MAX_SEQ, VERSION, Allocation, Reason, Report, Status
+from rsu.protocol.messages import (
+    MAX_MS,
+    MAX_SEQ,
+    VERSION,
+    Allocation,
+    Message,
+    Reason,
+    Report,
+    Status,
+)
 
 Encoding = Literal["msgpack", "json"]
 
@@ -113,3 +122,12 @@ def decode_report(payload: bytes) -> Report:
     if report.type == "report" and report.desired is None:
         raise PayloadError("invalid", "a report needs `desired`", report.seq)
     return report
+
+
+def online_status(message: Message) -> Status | None:
+    """The status in it, if it holds one that says that the unit is online."""
+    try:
+        status = decode_status(message.payload)
+    except PayloadError:
+        return None
+    return status if status.online else None

@@ -156,10 +156,8 @@ class SafetyChecker:
         topic, reply = f"v2i/{scene.name}/allocation/{name}", None
         for answer in answers:
             if answer.topic == topic:
-                scene.served, reply = (
-                    True,
-                    take_allocation(watch, scene, name, answer.payload),
-                )
+                scene.served = True
+                reply = take_allocation(watch, scene, name, answer.payload)
             else:
                 self._route(answer)
         if reply is None:

@@ -24,7 +24,8 @@ import msgspec
 
 from rsu.errors import RunError
 from rsu.mqtt.transport import ANSWER_S, Transport
-from rsu.protocol import MAX_PAYLOAD_BYTES, Message, PayloadError, decode_status
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message
+from rsu.protocol.codec import online_status
 from rsu.service.clock import Clock
 
 CLAIM_VERSION = 1
@@ -146,18 +147,16 @@ class Lease:
         if not message.retain and self._own_statuses[intersection]:
             self._own_statuses[intersection] -= 1
             return
-        try:
-            online = decode_status(message.payload).online
-        except PayloadError:
+        if online_status(message) is None:
             return
-        if online and message.retain:
+        if message.retain:
             self._hinted.add(intersection)
-        elif online and self._phase == "listening":
+        elif self._phase == "listening":
             # A bridge replays a dead unit's last status as if it were new, so it takes two.
             self._claimed.add(intersection)
             if self._live_statuses.setdefault(intersection, message.payload) != message.payload:
                 raise Taken(f"the intersection {intersection!r} is being served by another unit")
-        elif online:
+        else:
             self._publish(intersection, "serving")
 
     def hear_claim(self, intersection: str, message: Message) -> int:

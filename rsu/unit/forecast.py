@@ -13,8 +13,6 @@ class Forecast:
     plan that it would get anyway; and if not, or if `work` has not finished, it is not used.
     """
 
-    __slots__ = ("_granted", "_policy", "plan", "requests", "wanted")
-
     def __init__(self, policy: Policy, requests: Sequence[Request], granted: Table) -> None:
         self.requests = requests
         self.plan: Plan | None = None
