@@ -1,11 +1,28 @@
 """Scores for a run, always on vehicles' true times."""
 
 from collections import Counter, defaultdict
+from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import asdict
 
 from rsu.trips import UNKNOWN_STRATEGY, Outcome
+
+Verdict = Literal["safe", "unsafe", "incomplete"]
+
+
+class Encounters(Struct, frozen=True):
+    """Pairs of vehicles that were truly on the same ground, with less than the layout's time
+    between.
+
+    In the `unpreventable` ones, the second could no longer stop when the first got into trouble. In
+    the `unheeded` ones it had heard in time, and drove on. `first` tells of the first few.
+    """
+
+    count: int = 0
+    unpreventable: int = 0
+    unheeded: int = 0
+    first: tuple[str, ...] = ()
 
 
 class Score(Struct, frozen=True):
@@ -23,6 +40,8 @@ class Results(Score, frozen=True):
     """The score of all vehicles, and of each group. `strategic` is all known not to be honest.
 
     `rejected` counts every vehicle that ended with no slot, and `rejections` gives the reasons.
+    `encounters` is known only where the vehicles were driven in virtual time. `emergency` is
+    the score of those that said so, whether or not the unit honoured it.
     """
 
     vehicles: int
@@ -31,6 +50,9 @@ class Results(Score, frozen=True):
     honest: Score
     strategic: Score
     by_strategy: dict[str, Score]
+    verdict: Verdict = "safe"
+    encounters: Encounters | None = None
+    emergency: Score | None = None
 
 
 class _Sum:
@@ -82,7 +104,12 @@ class Tally:
         if outcome.start_ms is None:
             self._rejections[outcome.reason or "unanswered"] += 1
 
-    def results(self, violations: int) -> Results:
+    def score(self) -> Score:
+        return self._all.score()
+
+    def results(
+        self, violations: int, verdict: Verdict = "safe", encounters: Encounters | None = None
+    ) -> Results:
         total = self._all.score()
         return Results(
             **asdict(total),
@@ -92,4 +119,6 @@ class Tally:
             honest=self._by_strategy.get("honest", _Sum()).score(),
             strategic=self._strategic.score(),
             by_strategy={name: sum_.score() for name, sum_ in sorted(self._by_strategy.items())},
+            verdict="unsafe" if violations or (encounters and encounters.count) else verdict,
+            encounters=encounters,
         )

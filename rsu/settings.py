@@ -1,5 +1,7 @@
 """Everything that, with its timed inputs, decides what a unit does."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 from rsu.errors import InputError
@@ -13,9 +15,14 @@ _RANGES = {
     "horizon_ms": (1, 86_400_000),
     "max_vehicles": (1, 1_000_000),
     "seed": (0, 2**63 - 1),
+    "max_slot_ms": (0, 86_400_000),
+    "done_within_ms": (0, 50_000),
+    "stop_ms": (0, 600_000),
 }
 # Those that a status tells, with the layout.
 ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
+ANNOUNCED_IF_SET = ("max_slot_ms", "done_within_ms")
+MAX_GLOBS = 64
 
 
 def check_range(name: str, value: object) -> None:
@@ -24,8 +31,22 @@ def check_range(name: str, value: object) -> None:
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value}")
 
 
+def check_globs(globs: Sequence[str]) -> None:
+    if (
+        isinstance(globs, str)
+        or len(globs) > MAX_GLOBS
+        or not all(0 < len(g) <= 128 for g in globs)
+    ):
+        raise InputError(f"emergency takes up to {MAX_GLOBS} patterns of 1 to 128 characters")
+
+
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """`policy` is a name. `max_vehicles` bounds the vehicles remembered at one intersection."""
+    """`policy` is a name. `max_vehicles` bounds the vehicles remembered at one intersection.
+
+    `max_slot_ms` caps a slot's length. A slot's holder that is silent `done_within_ms` after its
+    end counts as blocked. Either is off at 0. `emergency` holds the patterns of the names that may
+    go first, and no grant that starts within `stop_ms` is revoked for them.
+    """
 
     policy: str = "mechanism"
     layout: Layout = SINGLE
@@ -36,10 +57,19 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     horizon_ms: int = 120_000
     max_vehicles: int = 10_000
     seed: int = 0
+    max_slot_ms: int = 0
+    done_within_ms: int = 0
+    emergency: tuple[str, ...] = ()
+    stop_ms: int = 3000
 
     def __post_init__(self) -> None:
         for name in _RANGES:
             check_range(name, getattr(self, name))
+        check_globs(self.emergency)
+        if 0 < self.max_slot_ms < self.crossing_ms and not self.layout.zones:
+            raise InputError(
+                f"max_slot_ms ({self.max_slot_ms}) is less than crossing_ms ({self.crossing_ms})"
+            )
         if self.crossing_ms % (2 * self.tick_ms):
             raise InputError(
                 f"crossing_ms ({self.crossing_ms}) must be an even number of ticks: "
@@ -49,3 +79,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise InputError(
                 f"horizon_ms ({self.horizon_ms}) must be longer than lead_ms ({self.lead_ms})"
             )
+
+    @property
+    def clock_margin_ms(self) -> int:
+        """How early or late a vehicle may enter. Two such errors fit in the tick between slots."""
+        return min(self.tick_ms // 2, 50)

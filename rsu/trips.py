@@ -34,3 +34,9 @@ class Outcome(NamedTuple):
     payment: float | None = None
     reason: str | None = None
     intersection: str = ""
+
+
+def moved(trip: Trip, shift_ms: int) -> Trip:
+    return trip._replace(
+        earliest_ms=trip.earliest_ms + shift_ms, desired_ms=trip.desired_ms + shift_ms
+    )

@@ -2,13 +2,14 @@
 
 from rsu.mqtt.endpoint import Endpoint
 from rsu.trips import Outcome, Trip
-from vehicle_agents.client import Client, Rejected, Slot
+from vehicle_agents.client import Client, Rejected, Revoked, Slot
 from vehicle_agents.demand import read_demand
 from vehicle_agents.mix import Mix
 from vehicle_agents.network import Impairment
 from vehicle_agents.simulation import simulate
 from vehicle_agents.strategies import BEST_RESPONDER, HONEST, Claim, Strategy, View, blind
 from vehicle_agents.traffic import Poisson
+from vehicle_agents.trouble import Trouble
 
 __all__ = [
     "BEST_RESPONDER",
@@ -21,9 +22,11 @@ __all__ = [
     "Outcome",
     "Poisson",
     "Rejected",
+    "Revoked",
     "Slot",
     "Strategy",
     "Trip",
+    "Trouble",
     "View",
     "blind",
     "read_demand",

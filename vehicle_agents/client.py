@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import logging
+import math
 import random
 import time
 from collections.abc import Callable
@@ -9,17 +11,18 @@ from typing import NamedTuple, Self
 
 from rsu.errors import InputError, RunError
 from rsu.mqtt.endpoint import Endpoint
-from rsu.protocol import Encoding, Message, allocation_topic, check_name
+from rsu.protocol import Allocation, Encoding, Message, allocation_topic, check_name
+from rsu.protocol.clock import OwnClock
+from rsu.protocol.messages import MAX_HOLD_MS
 from rsu.scheduling import Policy
 from rsu.trips import Trip
 from vehicle_agents.session import STATUS_WAIT_S, Session, open_channel_topics, open_session
 from vehicle_agents.strategies import HONEST, Strategy
 from vehicle_agents.vehicle import Vehicle
 
-# A smaller offset cannot be told from the time that a status takes to arrive.
-_SAME_CLOCK_MS = 20
 _RELEASE_WAIT_S = 10.0
 _MAX_MOVEMENT_CHARS = 128
+_UNBOUNDED = "the unit of %r ignores probes, so slots rest on its status and their error is unknown"
 
 
 class Slot(NamedTuple):
@@ -37,6 +40,14 @@ class Rejected(RunError):
         super().__init__(f"{reason}: {detail}")
         self.reason = reason
         self.detail = detail
+
+
+class Revoked(Rejected):
+    """The slot is lost: `revoked` by the unit, or `superseded` by another client under this name.
+
+    Stop if you can, and then ask again. If you cannot, send nothing until you have crossed: after a
+    revocation the ground stays yours until your next message.
+    """
 
 
 class Client:
@@ -67,6 +78,12 @@ class Client:
         self._topic = allocation_topic(intersection, vehicle)
         self._stack = contextlib.AsyncExitStack()
         self._open: tuple[Session, Vehicle] | None = None
+        self._pump: asyncio.Task[None] | None = None
+        self._news = asyncio.Event()
+        # The grant that the caller was given, until it has been used, given up or told to be lost.
+        self._held: Allocation | None = None
+        self._steady_until_ms = -math.inf
+        self._blocked = False
 
     async def __aenter__(self) -> Self:
         listens = self._strategy.listens
@@ -86,17 +103,35 @@ class Client:
             random.Random(),
             seq=max(0, session.now_ms()),
             encoding=self._encoding,
+            clock=session.clock,
         )
         self._open = (session, vehicle)
+        self._own = OwnClock(lambda: 1000 * self._clock(), session.now_ms)
+        self._pump = asyncio.create_task(self._listen(session, vehicle))
+        self._pump.add_done_callback(lambda _: self._news.set())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._open = None
+        self._open, self._held, self._steady_until_ms = None, None, -math.inf
+        if (pump := self._pump) is not None:
+            self._pump = None
+            pump.cancel()
+            await asyncio.gather(pump, return_exceptions=True)
         await self._stack.aclose()
 
     def now_ms(self) -> int:
-        """The vehicle's own clock."""
-        return round(self._clock() * 1000)
+        """The vehicle's own clock. While it has a slot, a step of that clock is left out."""
+        if self._open is None:
+            return round(self._clock() * 1000)
+        if self._open[0].now_ms() > self._steady_until_ms:
+            self._own.follow()
+        return self._own.now_ms()
+
+    @property
+    def sooner_ms(self) -> int | None:
+        """A start that a new request could get, once the unit has said that one has come free."""
+        grant = self._parts()[1].grant
+        return None if grant is None or grant.sooner is None else grant.sooner + self._own.lead_ms
 
     async def request(
         self,
@@ -107,79 +142,138 @@ class Client:
         length_m: float | None = None,
         speed_mps: float | None = None,
         decide_by_ms: float | None = None,
+        hold_ms: int = 0,
+        emergency: bool = False,
     ) -> Slot:
-        """Report, and wait for the slot. Any earlier slot is void from now. Raises Rejected."""
+        """Report, and wait for the slot. Any earlier slot is void from now. Raises Rejected.
+
+        The vehicle may cross the line from the slot's start until `hold_ms` later.
+        """
         session, vehicle = self._parts()
         if movement is not None and len(movement) > _MAX_MOVEMENT_CHARS:
             raise InputError(f"a movement's name has at most {_MAX_MOVEMENT_CHARS} characters")
-        offset_ms = session.now_ms() - self.now_ms()
-        offset_ms = 0 if abs(offset_ms) <= _SAME_CLOCK_MS else offset_ms
+        if not 0 <= hold_ms <= MAX_HOLD_MS:
+            raise InputError(f"hold_ms must be from 0 to {MAX_HOLD_MS}, not {hold_ms}")
+        self.now_ms()
 
-        def on_unit_clock(time_ms: float) -> int:
+        def steady(time_ms: float) -> int:
             if not abs(time_ms) < 2**53:
                 raise InputError(f"{time_ms} is not a time in milliseconds")
-            return int(-(-time_ms // 1)) + offset_ms
+            return math.ceil(time_ms) - self._own.lead_ms
 
         trip = Trip(
             self._name,
-            on_unit_clock(desired_ms if earliest_ms is None else earliest_ms),
-            on_unit_clock(desired_ms),
+            steady(desired_ms if earliest_ms is None else earliest_ms),
+            steady(desired_ms),
             movement,
             length_m=length_m,
             speed_mps=speed_mps,
         )
-        decide_by = None if decide_by_ms is None else on_unit_clock(decide_by_ms)
-        await self._catch_up()
-        await self._settle(vehicle.ask(session.now_ms(), trip, decide_by_ms=decide_by))
-        answer = vehicle.booking.answer
-        assert answer is not None
+        decide_by = None if decide_by_ms is None else steady(decide_by_ms)
+        vehicle.hold_ms, vehicle.emergency = math.ceil(hold_ms), bool(emergency)
+        self._held, self._steady_until_ms = None, -math.inf
+        answer = await self._settle(vehicle.ask(session.now_ms(), trip, decide_by_ms=decide_by))
         if answer.status != "granted" or answer.start is None or answer.end is None:
             raise Rejected(answer.reason or "rejected", answer.detail or "the unit gave no cause")
-        if answer.start < session.now_ms():
+        if (vehicle.booking.last_entry_ms or answer.start) < session.now_ms():
             raise Rejected("late", "the grant arrived after its slot had started; ask again")
-        return Slot(answer.start - offset_ms, answer.end - offset_ms, answer.payment)
+        if vehicle.booking.bounds is None:
+            logging.getLogger(__name__).warning(_UNBOUNDED, self._intersection)
+        self._own.follow()
+        self._held, self._steady_until_ms = answer, answer.end
+        return Slot(
+            answer.start + self._own.lead_ms, answer.end + self._own.lead_ms, answer.payment
+        )
 
     async def wait_until(self, time_ms: float) -> None:
-        await asyncio.sleep(max(0.0, time_ms - self.now_ms()) / 1000)
+        """Raises Revoked, once, if the slot is lost before then."""
+        if self._open is None:
+            await asyncio.sleep(max(0.0, time_ms - self.now_ms()) / 1000)
+            return
+        session, until_ms = self._open[0], self._open[0].now_ms() + time_ms - self.now_ms()
+        while (lost := self._take_loss()) is None:
+            if (wait_ms := until_ms - session.now_ms()) <= 0:
+                return
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(wait_ms / 1000):
+                    await self._hear()
+        raise lost
+
+    async def revoked(self) -> Revoked:
+        """Returns when the slot is lost, for a vehicle that does not wait in `wait_until`."""
+        while (lost := self._take_loss()) is None:
+            await self._hear()
+        return lost
 
     async def cancel(self) -> None:
         """Give up the slot or the waiting report."""
         session, vehicle = self._parts()
         await self._release(vehicle.cancel(session.now_ms()))
 
+    async def blocked(self) -> None:
+        """Say that the vehicle is stuck in the junction, until `done`. Raises Rejected."""
+        session, vehicle = self._parts()
+        self._held, self._blocked = None, True
+        answer = await self._settle(vehicle.blocked(session.now_ms()))
+        if answer.status != "blocked":
+            raise Rejected(answer.reason or "rejected", answer.detail or "the unit gave no cause")
+
     async def done(self) -> None:
         """Say that the vehicle has left the junction."""
         session, vehicle = self._parts()
         await self._release(vehicle.done(session.now_ms()))
+        self._blocked = False
 
     def _parts(self) -> tuple[Session, Vehicle]:
         if self._open is None:
             raise InputError("the client is not connected: use it in `async with`")
         return self._open
 
+    def _take_loss(self) -> Revoked | None:
+        session, vehicle = self._parts()
+        held, answer = self._held, vehicle.booking.answer
+        if held is None or vehicle.grant is not None or session.now_ms() > (held.end or 0):
+            return None
+        self._held = None
+        assert answer is not None
+        return Revoked(answer.reason or "revoked", answer.detail or "the unit gave no cause")
+
     async def _release(self, messages: list[Message]) -> None:
-        # A slot that the unit does not hear of again passes unused, so this need not wait for ever.
+        self._held, self._steady_until_ms = None, -math.inf
+        # A slot that the unit does not hear of again just passes, unless others wait for this word.
+        awaited = self._blocked or self._parts()[0].status.done_within_ms
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_RELEASE_WAIT_S):
+            async with asyncio.timeout(None if awaited else _RELEASE_WAIT_S):
                 await self._settle(messages)
 
-    async def _catch_up(self) -> None:
-        session, _ = self._parts()
-        while (message := await session.receive(session.now_ms())) is not None:
-            self._take(message)
-
-    async def _settle(self, messages: list[Message]) -> None:
+    async def _settle(self, messages: list[Message]) -> Allocation:
         session, vehicle = self._parts()
         session.send(messages)
-        while not vehicle.booking.settled:
-            if (message := await session.receive(vehicle.wake_at_ms)) is not None:
-                self._take(message)
-            session.send(vehicle.advance(session.now_ms()))
+        session.stir()
+        try:
+            while (answer := vehicle.booking.answer) is None or not vehicle.booking.settled:
+                await self._hear()
+        except BaseException:
+            # Nobody waits for the answer any more, so the message is not sent again.
+            vehicle.booking.wake_at_ms = None
+            raise
+        return answer
 
-    def _take(self, message: Message) -> None:
-        session, vehicle = self._parts()
-        now_ms = session.now_ms()
-        if self._strategy.listens and session.channel.hear(message, now_ms):
-            vehicle.notice(now_ms)
-        if message.topic == self._topic:
-            vehicle.receive(message.payload, now_ms)
+    async def _hear(self) -> None:
+        if self._pump is not None and self._pump.done():
+            self._pump.result()
+        self._parts()
+        self._news.clear()
+        await self._news.wait()
+
+    async def _listen(self, session: Session, vehicle: Vehicle) -> None:
+        while True:
+            message = await session.receive(vehicle.wake_at_ms)
+            now_ms = session.now_ms()
+            if message is not None:
+                unit_ms = now_ms + session.clock.offset_ms
+                if self._strategy.listens and session.channel.hear(message, unit_ms):
+                    vehicle.notice(now_ms)
+                if message.topic == self._topic and vehicle.receive(message.payload, now_ms):
+                    self._news.set()
+            session.send(vehicle.advance(now_ms))

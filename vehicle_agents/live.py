@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 from rsu.protocol import Message, parse_topic
 from rsu.results import Results
 from rsu.safety import SafetyChecker
-from rsu.trips import Trip
+from rsu.trips import Trip, moved
+from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.session import Session
@@ -25,29 +26,45 @@ async def run_fleet(
     ahead_ms: int = AHEAD_MS,
     on_outcome: OnOutcome | None = None,
     stop: asyncio.Event | None = None,
+    drives: bool = True,
 ) -> Results:
     """Run `trips` with their times moved, by whole ticks, so that the first reports at once.
 
     `session` must subscribe to `open_channel_topics`. `stop` ends the run within a second, and the
-    results are then of the trips that have ended.
+    results are then of the trips that have a grant or a refusal.
+
+    With `drives`, a trip ends as it enters, so that it can heed a revocation. The run still ends
+    once all have a grant, unless the unit needs each `done`.
     """
     witness = _Witness(SafetyChecker(session.channel.settings))
-    moved = _moved(trips, session.now_ms() + ahead_ms, session.channel.settings.tick_ms)
+    settings, breaks = session.channel.settings, session.breaks
+    stays = bool(settings.done_within_ms)
+    conduct = Conduct(session.clock, drives=drives or stays)
     fleet = Fleet(
-        moved, session.channel, on_outcome, mix=mix, seed=seed, ahead_ms=ahead_ms, seq_from_ms=0
+        _moved(trips, session.now_ms() + ahead_ms, settings.tick_ms),
+        session.channel,
+        on_outcome,
+        mix=mix,
+        seed=seed,
+        ahead_ms=ahead_ms,
+        seq_from_ms=0,
+        equip=lambda trip, now_ms: conduct,
     )
-    while not (fleet.finished or (stop is not None and stop.is_set())):
+    while not ((fleet.finished if stays else fleet.all_answered) or (stop and stop.is_set())):
         look_up_ms = session.now_ms() + _LOOK_UP_MS
         message = await session.receive(min(fleet.wake_at_ms or look_up_ms, look_up_ms))
         now_ms, sent = session.now_ms(), []
+        if breaks != (breaks := session.breaks):
+            witness.checker.interrupt()
         if message is not None:
-            witness.heard(message, now_ms)
-            fleet.overhear(message, now_ms)
+            witness.heard(message, now_ms + session.clock.offset_ms)
+            fleet.overhear(message, now_ms, session.clock.offset_ms)
             sent += fleet.receive(message, now_ms)
         sent += fleet.advance(now_ms)
-        witness.sent(sent, now_ms)
+        witness.sent(sent, now_ms + session.clock.offset_ms)
         session.send(sent)
-    return fleet.tally.results(witness.checker.count)
+    fleet.close(session.now_ms())
+    return fleet.tally.results(witness.checker.count, witness.checker.verdict)
 
 
 def _moved(trips: Iterable[Trip], first_ms: int, tick_ms: int) -> Iterator[Trip]:
@@ -55,9 +72,7 @@ def _moved(trips: Iterable[Trip], first_ms: int, tick_ms: int) -> Iterator[Trip]
     if (first := next(stream, None)) is not None:
         shift_ms = -((first.desired_ms - first_ms) // tick_ms) * tick_ms
         for trip in itertools.chain([first], stream):
-            yield trip._replace(
-                earliest_ms=trip.earliest_ms + shift_ms, desired_ms=trip.desired_ms + shift_ms
-            )
+            yield moved(trip, shift_ms)
 
 
 class _Witness:

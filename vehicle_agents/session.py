@@ -13,9 +13,11 @@ from msgspec.structs import replace
 from rsu.errors import RunError
 from rsu.layout import SINGLE, Layout
 from rsu.logs.announced import UNKNOWN_LAYOUT, Announced
+from rsu.machine import Machine
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import MAX_QUEUED, Link
 from rsu.protocol import Message, Status, check_name, layout_topic, status_topic
+from rsu.protocol.clock import SAME_CLOCK_MS, OwnClock, UnitClock
 from rsu.protocol.codec import online_status
 from rsu.scheduling import Policy
 from rsu.settings import Settings
@@ -23,7 +25,6 @@ from vehicle_agents.channel import Channel
 
 STATUS_WAIT_S = 8.0
 
-_CLOCK_SAMPLES = 3
 _AWKWARD = re.compile(r"[ .*]")
 _UNANSWERED = "no answer comes for %r: NATS takes no space in a name, and RabbitMQ no '.' or '*'"
 
@@ -42,8 +43,9 @@ class Session:
         self.status = Status(online=False)
         self._link, self._policy = link, policy
         self._announced = Announced(None if layout is None else {"layout": layout})
-        # Each is the unit's clock less ours, too low by the time that its status was under way.
-        self._offsets_ms: deque[float] = deque(maxlen=_CLOCK_SAMPLES)
+        self.clock = UnitClock()
+        machine = Machine()
+        self._own = OwnClock(machine.system_ms, machine.steady_ms)
         self._inbox: deque[Message] = deque(maxlen=MAX_QUEUED)
         # For each such character, a warning that is due unless a name with it gets an answer.
         self._doubts: dict[str, asyncio.TimerHandle] = {}
@@ -51,8 +53,13 @@ class Session:
         self._reader = asyncio.create_task(self._read())
 
     def now_ms(self) -> int:
-        """The unit's clock. It counts on from the monotonic one, so no local step can move it."""
-        return round(time.monotonic() * 1000 + max(self._offsets_ms))
+        """A steady clock, set once from the first status. `clock` says how far that is off."""
+        return self._own.now_ms()
+
+    @property
+    def breaks(self) -> int:
+        """It grows whenever messages may have been missed."""
+        return self._link.connections + self._link.dropped
 
     def send(self, messages: Iterable[Message]) -> None:
         for message in messages:
@@ -64,15 +71,18 @@ class Session:
                 )
 
     async def receive(self, until_ms: int | None) -> Message | None:
-        """The next report or allocation. None at `until_ms`, or sooner if the clock has news."""
+        """The next report or allocation. None at `until_ms`, or sooner at a status or `stir`."""
         if not self._inbox:
             await self._wait(None if until_ms is None else (until_ms - self.now_ms()) / 1000)
         return self._inbox.popleft() if self._inbox else None
 
+    def stir(self) -> None:
+        self._news.set()
+
     async def meet(self, within_s: float) -> None:
         """Wait for a status that is not retained: a retained one may be of any age."""
         deadline = time.monotonic() + within_s
-        while not self._offsets_ms:
+        while not self.status.online:
             if time.monotonic() >= deadline:
                 raise RunError(
                     f"no unit is serving {self.channel.intersection!r} at {self._link.endpoint}: "
@@ -115,9 +125,13 @@ class Session:
             self.layout_known = settings.layout != UNKNOWN_LAYOUT
             settings = settings if self.layout_known else replace(settings, layout=SINGLE)
             self.channel.reset(settings, policy if ours else None)
+            self.clock.tick_ms, self.clock.lead_ms = settings.tick_ms, settings.lead_ms
+            self.clock.margin_ms = settings.clock_margin_ms
         if not message.retain and (status := online_status(message)) and status.now is not None:
+            if not self.status.online and abs(status.now - self.now_ms()) > SAME_CLOCK_MS:
+                self._own.lead_ms += status.now - self.now_ms()
             self.status = status
-            self._offsets_ms.append(status.now - time.monotonic() * 1000)
+            self.clock.hear_status(status.now, self.now_ms())
 
 
 @contextlib.asynccontextmanager
@@ -143,5 +157,5 @@ async def open_session(
 
 
 def open_channel_topics(intersection: str) -> list[str]:
-    """Everybody's reports and allocations."""
-    return [f"v2i/{intersection}/report/+", f"v2i/{intersection}/allocation/+"]
+    """Everybody's reports and allocations, and what comes of operators' commands."""
+    return [f"v2i/{intersection}/{kind}/+" for kind in ("report", "allocation", "result")]

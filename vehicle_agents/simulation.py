@@ -1,16 +1,27 @@
 """A unit and a fleet in virtual time."""
 
+import random
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
+from rsu.protocol import Message, decode_allocation
 from rsu.results import Results
 from rsu.safety import SafetyChecker
+from rsu.safety.road import Passage, Road
+from rsu.timers import soonest
 from rsu.trips import Trip
-from rsu.unit import Unit
+from rsu.unit import Kept, Unit
+from rsu.unit.kept import clear_ms_of, timeless
 from vehicle_agents.channel import Channel
+from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.traffic import AHEAD_MS
+from vehicle_agents.trouble import Trouble
+
+_MAX_DOWN_MS = 3000
 
 
 def simulate(
@@ -21,25 +32,114 @@ def simulate(
     impairment: Impairment = PERFECT,
     ahead_ms: int = AHEAD_MS,
     on_outcome: OnOutcome | None = None,
+    trouble: Trouble | None = None,
 ) -> Results:
     """Run `trips`, in order of desired time, through a fresh unit's first intersection.
 
     The run is a function of these arguments and the unit's seed. `trips` is read as it goes.
+
+    With no `trouble`, all share the unit's clock and a trip ends with its grant. With it, or where
+    the unit can revoke, each has a clock of its own and drives across, and encounters are counted.
     """
-    checker = SafetyChecker(unit.settings)
-    unit.taps.append(checker.tap)
-    overhear = mix.may_listen(trips)
-    channel = Channel(unit.intersections[0], unit.settings, unit.policy)
-    fleet = Fleet(trips, channel, on_outcome, mix=mix, seed=unit.settings.seed, ahead_ms=ahead_ms)
+    settings, overhear = unit.settings, mix.may_listen(trips)
     network = Network(unit, impairment, overhear=overhear)
+    channel = Channel(unit.intersections[0], settings, unit.policy)
+    if trouble is None and (settings.emergency or settings.done_within_ms):
+        trouble = Trouble()
+    world = _World(unit, network, trouble or Trouble())
+    fleet = Fleet(
+        trips if trouble is None else trouble.named(trips, settings.seed),
+        channel,
+        on_outcome,
+        mix=mix,
+        seed=settings.seed,
+        ahead_ms=ahead_ms,
+        equip=None if trouble is None else world.equip,
+        on_passage=world.enter,
+    )
     while True:
-        now_ms, fleet_ms = network.wake_at_ms, None if fleet.finished else fleet.wake_at_ms
-        if fleet_ms is not None and (now_ms is None or fleet_ms < now_ms):
-            network.send(fleet.advance(fleet_ms), fleet_ms)
-        elif now_ms is None:
-            return fleet.tally.results(checker.count)
+        fleet_ms = None if fleet.finished else fleet.wake_at_ms
+        if (now_ms := soonest(network_ms := network.wake_at_ms, fleet_ms)) is None:
+            break
+        if (event_ms := world.next_restart_ms(now_ms)) is not None and event_ms <= now_ms:
+            world.restart(event_ms)
+        elif now_ms != network_ms:
+            network.send(fleet.advance(now_ms), now_ms)
         else:
             for message in network.advance(now_ms):
                 if overhear:
-                    fleet.overhear(message, now_ms)
+                    fleet.overhear(message, now_ms, network.offset_ms)
+                if trouble is not None:
+                    world.deliver(message, now_ms)
                 network.send(fleet.receive(message, now_ms), now_ms)
+    encounters = None if trouble is None else world.road.encounters
+    results = fleet.tally.results(world.violations, encounters=encounters)
+    urgent = fleet.emergencies.score()
+    return replace(results, emergency=urgent if urgent.served + urgent.rejected else None)
+
+
+class _World:
+    """All that is true beside the messages: vehicles' clocks and faults, and the unit's
+    restarts."""
+
+    def __init__(self, unit: Unit, network: Network, trouble: Trouble) -> None:
+        self.road = Road(unit.settings)
+        self._unit, self._network, self._trouble = unit, network, trouble
+        self._rng = random.Random(f"trouble/{unit.settings.seed}")
+        self._crashes = random.Random(f"restarts/{unit.settings.seed}")
+        self._earlier_violations = 0
+        self._checker = SafetyChecker(unit.settings)
+        unit.taps.append(self._checker.tap)
+        self._event_ms: int | None = None
+        self._coming: tuple[list[Kept], int] = ([], 0)
+        # By vehicle: the `seq` of its grant that was last revoked, and when it heard of that.
+        self._warned: dict[str, tuple[int | None, int]] = {}
+
+    @property
+    def violations(self) -> int:
+        return self._earlier_violations + self._checker.count
+
+    def equip(self, trip: Trip, now_ms: int) -> Conduct:
+        network = self._network
+        status_ms = now_ms + network.offset_ms - network.delay_ms(trip.vehicle, to_unit=False)
+        return self._trouble.conduct(trip, self._unit.settings, self._rng, now_ms, status_ms)
+
+    def deliver(self, message: Message, now_ms: int) -> None:
+        if b"revoked" in message.payload and "/allocation/" in message.topic:
+            answer = decode_allocation(message.payload)
+            known_seq, _ = self._warned.get(answer.vehicle, (-1, 0))
+            if answer.reason == "revoked" and (answer.seq or 0) > (known_seq or 0):
+                self._warned[answer.vehicle] = (answer.seq, now_ms)
+
+    def enter(self, passage: Passage, seq: int) -> None:
+        revoked_seq, heard_ms = self._warned.pop(passage.trip.vehicle, (None, 0))
+        self.road.enter(passage._replace(warned_ms=heard_ms) if revoked_seq == seq else passage)
+
+    def next_restart_ms(self, now_ms: int) -> int | None:
+        """When the unit next goes down, or comes back."""
+        if self._event_ms is None and (every_s := self._trouble.restart_every_s):
+            self._event_ms = now_ms + round(1000 * every_s * self._crashes.expovariate(1))
+        return self._event_ms
+
+    def restart(self, now_ms: int) -> None:
+        """As a served unit does: after a reboot it waits out its grants, and then forgets them."""
+        network, old, rng = self._network, self._unit, self._crashes
+        if network.unit is not None:
+            records, offset_ms, down_ms = old.records(), network.offset_ms, 0
+            if rng.random() < self._trouble.reboots:
+                down_ms = max(map(clear_ms_of, records), default=0) - offset_ms - now_ms
+                records = [kept for kept in map(timeless, records) if kept is not None]
+                offset_ms = rng.randint(1, 1 + self._trouble.clock_error_ms)
+            self._event_ms = now_ms + max(down_ms, 0) + rng.randint(0, _MAX_DOWN_MS)
+            network.unit, self._coming = None, (records, offset_ms)
+            return
+        network.advance(now_ms - 1)
+        records, offset_ms = self._coming
+        unit = self._unit = Unit(
+            old.settings, old.intersections, policy=old.policy, records=records
+        )
+        unit.taps += [tap for tap in old.taps if tap != self._checker.tap]
+        if offset_ms != network.offset_ms:
+            self._earlier_violations, self._checker = self.violations, SafetyChecker(unit.settings)
+        unit.taps.append(self._checker.tap)
+        network.unit, network.offset_ms, self._event_ms = unit, offset_ms, None

@@ -5,8 +5,9 @@ import random
 from rsu.errors import InputError, RunError
 from rsu.protocol import Allocation, Encoding, Message
 from rsu.protocol.booking import Booking
+from rsu.protocol.clock import PROBE_TAGS, UnitClock
 from rsu.timers import soonest
-from rsu.trips import Outcome, Trip
+from rsu.trips import Outcome, Trip, moved
 from vehicle_agents.channel import Channel
 from vehicle_agents.strategies import Claim, Strategy, View
 
@@ -18,9 +19,10 @@ _LAST_CALL_MS = 250
 
 
 class Vehicle:
-    """Send whatever a method returns, and call `advance` at `wake_at_ms`. Times are the unit's.
+    """Send whatever a method returns, and call `advance` at `wake_at_ms`.
 
-    `trip` holds the true times. `seq` is as in `Booking`.
+    `trip` holds the true times. `seq` and `clock` are as in `Booking`, and so is whose times these
+    are. `hold_ms` and `emergency` go into each report.
     """
 
     def __init__(
@@ -32,10 +34,15 @@ class Vehicle:
         *,
         seq: int = 0,
         encoding: Encoding = "msgpack",
+        clock: UnitClock | None = None,
     ) -> None:
         self.trip = trip
         self.strategy = strategy
-        self.booking = Booking(channel.intersection, trip.vehicle, seq=seq, encoding=encoding)
+        tag = 0 if clock is None else rng.randrange(PROBE_TAGS)
+        self.booking = Booking(
+            channel.intersection, trip.vehicle, seq=seq, encoding=encoding, clock=clock, tag=tag
+        )
+        self.hold_ms, self.emergency = 0, False
         self.claim: Claim | None = None
         self._channel = channel
         self._rng = rng
@@ -67,6 +74,10 @@ class Vehicle:
     def done(self, now_ms: int) -> list[Message]:
         self._revisions_left, self._think_at_ms = 0, None
         return [self.booking.done(now_ms)]
+
+    def blocked(self, now_ms: int) -> list[Message]:
+        self._revisions_left, self._think_at_ms = 0, None
+        return [self.booking.blocked(now_ms)]
 
     def receive(self, payload: bytes, now_ms: int) -> bool:
         """Take a payload from the vehicle's allocation topic. True if its answer has changed."""
@@ -111,15 +122,20 @@ class Vehicle:
             return False
         # A rival's deadline can close this vehicle's round too. If not, its grant is news.
         closing = (waiting.closes_ms for waiting in self._channel.waiting.values())
-        return not any(abs(closes_ms - now_ms) <= _LAST_CALL_MS for closes_ms in closing)
+        unit_ms = now_ms + self.booking.offset_ms
+        return not any(abs(closes_ms - unit_ms) <= _LAST_CALL_MS for closes_ms in closing)
 
     def _choose(self, now_ms: int) -> Claim:
         channel = self._channel if self.strategy.listens else self._channel.unheard
+        # A strategy sees what it overhears, and so all else, on the unit's clock.
+        trip, claim, clock = self.trip, self.claim, self.booking.clock
+        if offset_ms := 0 if clock is None else clock.offset_ms:
+            trip = moved(trip, offset_ms)
+            claim = claim and Claim(claim.earliest_ms + offset_ms, claim.desired_ms + offset_ms)
         try:
-            earliest_ms, desired_ms = self.strategy.choose(
-                View(self.trip, now_ms, self.claim, channel)
-            )
-            return Claim(round(earliest_ms), round(desired_ms))
+            view = View(trip, now_ms + offset_ms, claim, channel)
+            earliest_ms, desired_ms = self.strategy.choose(view)
+            return Claim(round(earliest_ms) - offset_ms, round(desired_ms) - offset_ms)
         except InputError:
             raise
         except Exception as error:
@@ -139,4 +155,6 @@ class Vehicle:
             length_m=self.trip.length_m,
             speed_mps=self.trip.speed_mps,
             decide_by_ms=self._decide_by_ms,
+            hold_ms=self.hold_ms,
+            emergency=self.emergency,
         )

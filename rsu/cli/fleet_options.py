@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -17,6 +18,7 @@ from vehicle_agents.mix import Mix
 from vehicle_agents.network import Impairment
 from vehicle_agents.strategies import load_strategy
 from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson
+from vehicle_agents.trouble import EMERGENCY_PREFIX, Trouble
 
 _QUICK_READ_BYTES = 3_000_000
 
@@ -145,4 +147,47 @@ impairment_options = group(
     loss={"default": 0.0, "metavar": "SHARE", "help": "The share of messages lost, each way."},
     delay_ms={"default": 0, "help": "How long a message takes, each way."},
     jitter_ms={"default": 0, "help": "Up to this much more, at random. It reorders messages."},
+    uplink_ms={"default": 0, "help": "Each vehicle's messages take up to this much more."},
+    downlink_ms={"default": 0, "help": "Likewise, the messages to each vehicle."},
+)
+
+_TROUBLES = {
+    "clock_error_ms": "Each vehicle's clock is off by up to this much.",
+    "clock_step_ms": "It steps once by up to this much, while it asks or holds its slot.",
+    "drift_ppm": "It runs fast or slow by up to this much.",
+    "no_shows": "The share of vehicles that vanish with their grant.",
+    "stalls": "The share that stall in the junction, and say `blocked`.",
+    "stall_ms": "For up to this long.",
+    "late": "The share that enter late.",
+    "late_ms": "By up to this much.",
+    "emergencies": f"The share that are named {EMERGENCY_PREFIX}* and say `emergency`.",
+    "hold_ms": "The hold that every vehicle asks for.",
+    "braking_ms": "A vehicle this near to its slot can no longer stop.",
+    "restart_every_s": "The unit restarts this often, on average.",
+    "reboots": "The share of its restarts that give it another clock.",
+}
+_NEEDS = {"stall_ms": "stalls", "late_ms": "late", "reboots": "restart_every_s"}
+
+
+def _trouble(drive: bool, **flags: Any) -> Trouble | None:
+    given = {name: value for name, value in flags.items() if value is not None}
+    for name, needed in _NEEDS.items():
+        if name in given and needed not in given:
+            raise InputError(f"--{name} needs --{needed}".replace("_", "-"))
+    return Trouble(**given) if given or drive else None
+
+
+trouble_options = group(
+    "trouble",
+    _trouble,
+    drive={
+        "is_flag": True,
+        "help": "Give each vehicle a clock, drive it across, and count encounters. "
+        "Each flag from here to --reboots does so too.",
+    },
+    **{
+        name: {"type": type(default), "help": f"{text}  [default: {default:g}]"}
+        for name, text in _TROUBLES.items()
+        for default in [getattr(Trouble(), name)]
+    },
 )

@@ -80,19 +80,28 @@ def print_scores(title: str, scores: Mapping[str, Score]) -> None:
 
 def print_results(results: Results) -> None:
     groups = results.by_strategy if set(results.by_strategy) - {"honest", UNKNOWN_STRATEGY} else {}
-    print_scores("vehicles", {"all": results, **groups})
+    urgent = {} if results.emergency is None else {"emergency": results.emergency}
+    print_scores("vehicles", {"all": results, **groups, **urgent})
     for reason, count in results.rejections.items():
         say(f"No slot, {reason}: {count:,}")
     say(f"Violations of the safety rules: {results.violations:,}")
+    if (met := results.encounters) is not None:
+        apart = f", of which no message could have prevented {met.unpreventable:,}" * bool(
+            met.count
+        )
+        say(f"Encounters on the road: {met.count:,}{apart}")
+        for sentence in met.first[:5]:
+            say(f"  {sentence}")
+    say(f"Verdict: {results.verdict}")
 
 
 def finish_with(results: Results, settings: Settings, *, as_json: bool, failed: bool) -> None:
-    """Print a run's results. Exit with status 1 if it `failed` or broke a safety rule."""
+    """Print a run's results. Exit with status 1 if it `failed` or was unsafe."""
     run = {"policy": settings.policy, "layout": settings.layout.name, "seed": settings.seed}
     if as_json:
         print_json(run | msgspec.structs.asdict(results))
     else:
         say("Policy {policy}, layout {layout}, seed {seed}".format_map(run))
         print_results(results)
-    if failed or results.violations:
+    if failed or results.verdict == "unsafe":
         raise SystemExit(1)

@@ -11,6 +11,7 @@ from rsu.cli.fleet_options import (
     fleet_options,
     impairment_options,
     strategy_options,
+    trouble_options,
 )
 from rsu.cli.options import FILE
 from rsu.cli.outcomes import finish_with, fleet_output, slots_option
@@ -23,6 +24,7 @@ from rsu.trips import Outcome
 from rsu.unit import Unit
 from vehicle_agents.network import Impairment
 from vehicle_agents.simulation import simulate
+from vehicle_agents.trouble import Trouble
 
 
 @click.command("simulate")
@@ -30,6 +32,7 @@ from vehicle_agents.simulation import simulate
 @fleet_options
 @strategy_options
 @impairment_options
+@trouble_options
 @click.option("--intersection", default="sim", metavar="ID", help="Its name in logs and files.")
 @slots_option
 @click.option("--record", type=FILE, help="Write a log.")
@@ -41,6 +44,7 @@ def command(
     fleet_flags: FleetFlags,
     strategy_flags: StrategyFlags,
     impairment: Impairment,
+    trouble: Trouble | None,
     intersection: str,
     slots: Path | None,
     record: Path | None,
@@ -50,6 +54,8 @@ def command(
     """Run the unit and a fleet in virtual time. With no traffic flags: 1,000 made-up vehicles."""
     if overwrite and record is None:
         raise InputError("--overwrite needs --record")
+    if record is not None and trouble is not None and trouble.restart_every_s:
+        raise InputError("a log holds one life of a unit, so --record does not go with restarts")
     refuse_same_file(demand=fleet_flags.demand, slots=slots, record=record)
     settings, policy = unit_flags.resolve()
     traffic = fleet_flags.traffic(settings, strategy_flags, count=1000)
@@ -70,6 +76,7 @@ def command(
             impairment=impairment,
             ahead_ms=fleet_flags.ahead_ms,
             on_outcome=on_outcome,
+            trouble=trouble,
         )
     if faults := unit.take_faults():
         note(f"In {unit.counts['policy_faults']:,} rounds `serial` stood in. Last, {faults[-1]}.")

@@ -21,6 +21,9 @@ _NUMBERS = {
     "lead_ms": "The least time from a grant to its start.",
     "horizon_ms": "How far ahead a vehicle may ask.",
     "max_vehicles": "The most vehicles remembered at one intersection.",
+    "max_slot_ms": "Refuse a slot that would last longer; 0 refuses none.",
+    "done_within_ms": "A vehicle silent this long after its slot counts as blocked; 0 is off.",
+    "stop_ms": "No grant that starts sooner is revoked for an emergency vehicle.",
 }
 
 
@@ -72,6 +75,12 @@ unit_options = group(
     **{
         name: {"type": int, "help": f"{text}  [default: {getattr(_DEFAULTS, name)}]"}
         for name, text in _NUMBERS.items()
+    },
+    emergency={
+        "metavar": "GLOB",
+        "multiple": True,
+        "callback": lambda context, option, globs: globs or None,
+        "help": "Names whose reports may say `emergency`, as in 'ambulance-*'. Repeatable.",
     },
     seed={"type": int, "help": "For coins and made-up traffic.  [default: random]"},
     config={"type": FILE, "help": "A TOML file of these settings. Flags override it."},

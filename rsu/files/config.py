@@ -10,7 +10,7 @@ from rsu.files.layouts import built_in_name, is_there, no_such_layout
 from rsu.files.toml import Document
 from rsu.files.wording import choices, same_name, shown
 from rsu.scheduling import POLICIES
-from rsu.settings import Settings, check_range
+from rsu.settings import Settings, check_globs, check_range
 
 CONFIG_VERSION = 1
 
@@ -43,7 +43,11 @@ def read_config(path: Path) -> dict[str, Any]:
         else:
             # How settings fit one another is judged later, since a flag may still change either.
             try:
-                check_range(name, value)
+                if name == "emergency":
+                    given[name] = tuple(value)
+                    check_globs(value)
+                else:
+                    check_range(name, value)
             except InputError as error:
                 raise document.fault((name,), str(error)) from None
     return given

@@ -9,7 +9,7 @@ from rsu.errors import InputError
 from rsu.layout import BUILT_IN_LAYOUTS, FOUR_WAY, SINGLE, Layout, Movement
 from rsu.protocol import Message, PayloadError, Status, decode_report, decode_status, parse_topic
 from rsu.safety import SafetyChecker
-from rsu.settings import ANNOUNCED, Settings
+from rsu.settings import ANNOUNCED, ANNOUNCED_IF_SET, Settings
 
 # No vehicle's movement is among these, so the checker counts each grant as one it cannot judge.
 UNKNOWN_LAYOUT = Layout(name="unknown", movements={"\0a": Movement(), "\0b": Movement()})
@@ -39,7 +39,11 @@ class Announced:
 
         With `first_only`, an intersection keeps the settings that held at its first report.
         """
-        if (topic := parse_topic(message.topic)) is None or topic.kind == "allocation":
+        if (topic := parse_topic(message.topic)) is None or topic.kind not in (
+            "report",
+            "status",
+            "layout",
+        ):
             return None
         name = topic.intersection
         told = self._layouts if topic.kind == "layout" else self._statuses
@@ -121,7 +125,7 @@ class Announced:
         return True
 
     def _hear_status(self, name: str, status: Status) -> bool:
-        status = msgspec.structs.replace(status, online=True, now=None)
+        status = msgspec.structs.replace(status, online=True, now=None, closed=(), blocked=())
         if not (told := _told(status)) or status == self._statuses.get(name):
             return False
         Settings(**self._fallback | told)  # Raises if no unit can have these.
@@ -137,7 +141,7 @@ class Announced:
 
 
 def _told(status: Status | None) -> dict[str, Any]:
-    values = {name: getattr(status, name, None) for name in ANNOUNCED}
+    values = {name: getattr(status, name, None) for name in ANNOUNCED + ANNOUNCED_IF_SET}
     return {name: value for name, value in values.items() if value is not None}
 
 

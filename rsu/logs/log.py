@@ -17,7 +17,7 @@ from rsu.logs.formats.lines import Lines
 from rsu.progress import OnProgress
 from rsu.protocol import Message, parse_topic
 from rsu.settings import Settings
-from rsu.unit import Record
+from rsu.unit import Kept
 
 # A capture's settings are looked for this far ahead, so that its first reports are judged by them.
 _LOOK_AHEAD_MESSAGES = 20_000
@@ -40,13 +40,14 @@ class Log:
         self.notes: list[str] = []
         self.skipped = 0
         self.cut_off = False
-        self.records: list[Record] = []
+        self.records: list[Kept] = []
         self._header: native.Header | None = None
         self.format, self._reader = _recognise(path)
         if self._reader is None:
             self._header, self.records = native.read_start(Lines(path))
         self.exact = self._header is not None and self._header.source == "unit"
         self.release = None if self._header is None else self._header.release
+        self.version = None if self._header is None else self._header.version
         self.size_bytes = path.stat().st_size
         self.start_ms: int | None = None
         self.has_answers = self.exact

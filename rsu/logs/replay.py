@@ -12,6 +12,7 @@ from rsu.logs.trips import Trips
 from rsu.logs.units import Difference, Repetition, Rerun, WhatIf, checker_from
 from rsu.progress import OnProgress
 from rsu.protocol import Message
+from rsu.results import Verdict
 from rsu.safety import SafetyChecker, Violation
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
@@ -69,6 +70,14 @@ class Replay:
     def violations(self) -> list[int]:
         """As recorded, and then in each what-if."""
         return [self.checker.count, *(rerun.violations for rerun in self._reruns)]
+
+    @property
+    def verdict(self) -> Verdict:
+        """On the recorded run. It is `incomplete` too if the log is cut off, or holds no
+        answers."""
+        log, verdict = self.log, self.checker.verdict
+        lacking = log.cut_off or not (log.has_answers or self.checker.grants)
+        return "incomplete" if verdict == "safe" and lacking else verdict
 
     @property
     def intersections(self) -> list[str]:
@@ -147,10 +156,14 @@ class Replay:
 
     def _reported(self, now_ms: int, message: Message) -> None:
         levels = message.topic.split("/")
-        if len(levels) != 4 or levels[2] != "report" or levels[0] != "v2i" or message.retain:
+        if len(levels) != 4 or levels[0] != "v2i" or message.retain:
             return
         # A capture's clock may be off, and the times in reports are on the unit's.
         offset_ms = self.checker.clock_offset_ms(levels[1])
+        if levels[2] != "report":
+            for rerun in self._reruns if levels[2] == "command" else ():
+                rerun.receive(levels[1], message, now_ms, offset_ms)
+            return
         done = self._trips.report(now_ms, offset_ms, (levels[1], levels[3]), message.payload)
         for run, rerun in enumerate(self._reruns, 1):
             if done is None or not done.has_yet_to_cross(run, now_ms + offset_ms):

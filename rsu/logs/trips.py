@@ -54,10 +54,10 @@ class Trips:
     def report(
         self, now_ms: int, offset_ms: int, key: tuple[str, str], payload: bytes
     ) -> _Trail | None:
-        """Take a vehicle's message. Returns its trip if the message says that it is done."""
+        """Take a vehicle's message. Returns its trip if the message is from inside the junction."""
         trail = self._open.get(key)
         try:
-            report = decode_report(payload)
+            report = decode_report(payload).content
         except PayloadError as error:
             if error.seq is None:
                 return None
@@ -70,7 +70,7 @@ class Trips:
         if trail is not None and any([v.take_report(report, now_ms) for v in trail.visits]):  # noqa: C419
             trail.changed_ms = now_ms
             trail.reports += report.type == "report"
-        return trail if report.type == "done" else None
+        return trail if report.type in ("done", "blocked") else None
 
     def answer(
         self, run: int, now_ms: int, offset_ms: int, key: tuple[str, str], payload: bytes

@@ -17,7 +17,10 @@ from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.timers import Timers
-from rsu.unit import Record, Tap, Unit
+from rsu.unit import Kept, Record, Tap, Unit
+from rsu.unit.ground import Closure, Ground
+from rsu.unit.kept import Order
+from rsu.unit.operations import REMEMBERED_MS
 
 MAX_INTERSECTIONS = 10_000
 
@@ -29,25 +32,43 @@ def checker_for(unit: Unit) -> SafetyChecker:
     return checker
 
 
-def checker_from(settings: Settings, records: list[Record]) -> SafetyChecker:
+def checker_from(settings: Settings, records: list[Kept]) -> SafetyChecker:
     checker = SafetyChecker(settings)
     basis = f"{settings.layout.digest()}/{settings.tick_ms}/{settings.crossing_ms}"
-    for record in records:
-        report = Report(
-            record.seq,
-            record.desired_ms,
-            record.earliest_ms,
-            record.movement,
-            length_m=record.length_m or None,
-            speed_mps=record.speed_mps or None,
-        )
+    for record in (kept for kept in records if isinstance(kept, Record)):
         try:
             answer = decode_allocation(record.answer().payload)
         except (PayloadError, OverflowError):
             raise InputError(f"the kept record of {record.vehicle[:128]!r} is damaged") from None
-        place = record.arrival if record.basis == basis else None
-        checker.assume(report, answer, place, record.forget_ms)
+        report = _report_of(record, record.desired_ms, record.earliest_ms)
+        checker.assume(
+            report, answer, record.arrival if record.basis == basis else None, record.forget_ms
+        )
+    for kept in records:
+        if isinstance(kept, Ground):
+            body = _report_of(kept) if kept.basis == basis else None
+            span_ms = kept.start_ms, kept.end_ms
+            checker.assume_ground(kept.intersection, kept.vehicle, body, span_ms, kept.status)
+        elif isinstance(kept, Closure):
+            checker.assume_closed(kept.intersection, kept.movement)
+        elif isinstance(kept, Order):
+            given_ms = kept.forget_ms - REMEMBERED_MS
+            checker.assume_command(kept.intersection, kept.operator, kept.seq, given_ms)
     return checker
+
+
+def _report_of(
+    kept: Record | Ground, desired_ms: int | None = None, earliest_ms: int | None = None
+) -> Report:
+    return Report(
+        kept.seq,
+        desired_ms,
+        earliest_ms,
+        kept.movement,
+        length_m=kept.length_m or None,
+        speed_mps=kept.speed_mps or None,
+        hold_ms=kept.hold_ms,
+    )
 
 
 class Difference(msgspec.Struct, frozen=True):
@@ -66,6 +87,7 @@ class Repetition:
     def __init__(self, log: Log, policy: Policy | None) -> None:
         self.difference: Difference | None = None
         self.compared = 0
+        self._has_hints = log.version != 1
         self._unit = _unit(log, log.settings, log.intersections, policy)
 
     def step(self, step: Step) -> None:
@@ -78,6 +100,9 @@ class Repetition:
             return  # A status changes nothing, and tells the driver's time and not the unit's.
         else:
             replayed = self._unit.advance(step.time_ms)
+        if not self._has_hints:
+            # Version 1 told nobody that it could go sooner. Telling changes nothing else.
+            replayed = [message for message in replayed if not _is_hint(message)]
         for was, now in zip_longest(recorded, replayed):
             if was is None and not step.whole:
                 return
@@ -165,6 +190,10 @@ class Rerun:
     def _set_timer(self, name: str, offset_ms: int) -> None:
         due_ms, self._offsets_ms[name] = self._units[name].wake_at_ms, offset_ms
         self._timers.set(name, None if due_ms is None else due_ms - offset_ms)
+
+
+def _is_hint(message: Message) -> bool:
+    return b"sooner" in message.payload and decode_allocation(message.payload).sooner is not None
 
 
 def _unit(log: Log, settings: Settings, intersections: list[str], policy: Policy | None) -> Unit:

@@ -10,9 +10,11 @@ from rsu.protocol.messages import (
     MAX_SEQ,
     VERSION,
     Allocation,
+    Command,
     Message,
     Reason,
     Report,
+    Result,
     Status,
 )
 
@@ -22,7 +24,7 @@ Encoding = Literal["msgpack", "json"]
 MAX_PAYLOAD_BYTES = 4096
 
 _BOM = b"\xef\xbb\xbf"
-_WHOLE_FIELDS = ("seq", "v", "decide_at", "start", "end", "now")
+_WHOLE_FIELDS = ("seq", "v", "decide_at", "start", "end", "now", "hold_ms", "probe", "probed_at")
 _UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, TypeError, OverflowError)
 _ENCODERS = {"msgpack": msgspec.msgpack.Encoder().encode, "json": msgspec.json.Encoder().encode}
 
@@ -110,6 +112,8 @@ def map_in(payload: bytes) -> dict[Any, Any]:
 _report = _Decoder(Report)
 decode_allocation = _Decoder(Allocation)
 decode_status = _Decoder(Status)
+decode_command = _Decoder(Command)
+decode_result = _Decoder(Result)
 
 
 def decode_report(payload: bytes) -> Report:

@@ -3,10 +3,14 @@
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 VERSION = 1
 MAX_SEQ = 2**63 - 1
 MAX_MS = 2**62
+MAX_HOLD_MS = 60_000
+# From this long before its start a slot may have begun, for a vehicle whose clock is a little off.
+MAY_BEGIN_MS = 250
 
 Seq = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
 # A float, because JavaScript's encoders send one. The bounds keep out NaN and infinity.
@@ -16,7 +20,10 @@ Version = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
 Credits = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Length = Annotated[float, Meta(gt=0, le=100)]
 Speed = Annotated[float, Meta(ge=0, le=100)]
-AllocationStatus = Literal["pending", "granted", "rejected", "released"]
+Hold = Annotated[int, Meta(ge=0, le=MAX_HOLD_MS)]
+Name = Annotated[str, Meta(min_length=1, max_length=128)]
+AllocationStatus = Literal["pending", "granted", "rejected", "released", "blocked"]
+Action = Literal["close", "open", "revoke"]
 Reason = Literal[
     "empty",
     "too_large",
@@ -29,6 +36,10 @@ Reason = Literal[
     "unknown_movement",
     "full",
     "lane_blocked",
+    "closed",
+    "revoked",
+    "too_long",
+    "not_inside",
 ]
 
 
@@ -42,17 +53,25 @@ class Message(NamedTuple):
 
 
 class Report(Struct, frozen=True, omit_defaults=True, gc=False):
-    """From a vehicle: when it can and wants to cross, or that it needs its slot no more."""
+    """From a vehicle: when it can and wants to cross, or what has become of its slot."""
 
     seq: Seq
     desired: Time | None = None
     earliest: Time | None = None
     movement: str | None = None
-    type: Literal["report", "cancel", "done"] = "report"
+    type: Literal["report", "cancel", "done", "blocked"] = "report"
     v: int = VERSION
     decide_by: Time | None = None
     length_m: Length | None = None
     speed_mps: Speed | None = None
+    hold_ms: Hold = 0
+    emergency: bool = False
+    probe: Milliseconds | None = None
+
+    @property
+    def content(self) -> "Report":
+        """All that must be the same in each copy of a message."""
+        return self if self.probe is None else replace(self, probe=None)
 
 
 class Allocation(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -69,6 +88,12 @@ class Allocation(Struct, frozen=True, omit_defaults=True, gc=False):
     payment: Credits | None = None
     reason: str | None = None
     detail: str | None = None
+    hold_ms: Hold = 0
+    emergency: bool = False
+    sooner: Milliseconds | None = None
+    probe: Milliseconds | None = None
+    probed_at: Milliseconds | None = None
+    now: Milliseconds | None = None
 
 
 class Status(Struct, frozen=True, omit_defaults=True):
@@ -86,3 +111,31 @@ class Status(Struct, frozen=True, omit_defaults=True):
     window_ms: Milliseconds | None = None
     lead_ms: Milliseconds | None = None
     horizon_ms: Milliseconds | None = None
+    max_slot_ms: Milliseconds | None = None
+    done_within_ms: Milliseconds | None = None
+    closed: tuple[str, ...] = ()
+    blocked: tuple[str, ...] = ()
+
+
+class Command(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """From an operator. With no `movement` or `vehicle` it is for the whole intersection, so an
+    unknown field, which may be one of those misspelt, is refused."""
+
+    seq: Seq
+    action: Action
+    movement: Name | None = None
+    vehicle: Name | None = None
+    v: int = VERSION
+
+
+class Result(Struct, frozen=True, omit_defaults=True):
+    """From the unit: what came of an operator's newest command, and how things then stood."""
+
+    v: Version
+    intersection: str
+    status: Literal["done", "refused"]
+    command: Command | None = None
+    detail: str | None = None
+    revoked: int = 0
+    closed: tuple[str, ...] = ()
+    blocked: tuple[str, ...] = ()

@@ -13,8 +13,8 @@ _FORBIDDEN = re.compile(f"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef{_NONC
 
 
 class Topic(NamedTuple):
-    """One of our topics. `kind` is report, allocation, status or layout; the last two have no
-    vehicle."""
+    """One of our topics. `kind` is report or allocation; command or result, where `vehicle` is the
+    operator; or status or layout, which have none."""
 
     intersection: str
     kind: str
@@ -27,6 +27,14 @@ def report_topic(intersection: str, vehicle: str) -> str:
 
 def allocation_topic(intersection: str, vehicle: str) -> str:
     return f"v2i/{intersection}/allocation/{vehicle}"
+
+
+def command_topic(intersection: str, operator: str) -> str:
+    return f"v2i/{intersection}/command/{operator}"
+
+
+def result_topic(intersection: str, operator: str) -> str:
+    return f"v2i/{intersection}/result/{operator}"
 
 
 def status_topic(intersection: str) -> str:
@@ -42,7 +50,7 @@ def parse_topic(topic: str) -> Topic | None:
     levels = topic.split("/")
     if levels[0] != "v2i":
         return None
-    if len(levels) == 4 and levels[2] in ("report", "allocation"):
+    if len(levels) == 4 and levels[2] in ("report", "allocation", "command", "result"):
         return Topic(levels[1], levels[2], levels[3])
     if len(levels) == 3 and levels[2] in ("status", "layout"):
         return Topic(levels[1], levels[2])

@@ -4,14 +4,15 @@ from typing import Literal
 
 from msgspec import Struct
 
-from rsu.protocol.messages import Allocation, Report
+from rsu.protocol.messages import MAY_BEGIN_MS, Allocation, Report
 
 
 class Visit(Struct, gc=False):
     """One vehicle's newest request, from messages that may be lost, repeated or out of order.
 
     `seq` numbers the request and `answer` is the unit's to it. `report` is the newest that was
-    heard. `ending` is the `cancel` or `done` that came after it, at `ended_ms`.
+    heard. `ending` is the last `cancel`, `done` or `blocked` that came after it, and `ended_ms` is
+    when the first did.
     """
 
     seq: int = -1
@@ -27,7 +28,7 @@ class Visit(Struct, gc=False):
         if answer is None or answer.status == "pending":
             return "gone" if gone else "waiting"
         if answer.status == "granted" and answer.start is not None:
-            return "gone" if gone and self.ended_ms < answer.start else "granted"
+            return "gone" if gone and self.ended_ms < answer.start - MAY_BEGIN_MS else "granted"
         return "gone" if gone else "rejected"
 
     def take_report(self, report: Report, now_ms: int) -> bool:
@@ -39,7 +40,7 @@ class Visit(Struct, gc=False):
         if report.type == "report":
             self.seq, self.report, self.answer, self.ending = report.seq, report, None, None
         else:
-            self.ending, self.ended_ms = report, now_ms
+            self.ending, self.ended_ms = report, self.ended_ms if self.ending else now_ms
         return True
 
     def take_answer(self, answer: Allocation, now_ms: int) -> bool:
@@ -48,9 +49,13 @@ class Visit(Struct, gc=False):
             return False
         if answer.status == "released":
             return self.take_report(Report(answer.seq, type="cancel"), now_ms)
+        if answer.status == "blocked":
+            return self.take_report(Report(answer.seq, type="blocked"), now_ms)
         if answer.seq > (self.ending or self).seq:
             self.seq, self.answer, self.ending = answer.seq, None, None
-        if answer.seq != self.seq or (self.answer and self.answer.status != "pending"):
+        old = self.answer
+        revokes = old is not None and old.status == "granted" and answer.reason == "revoked"
+        if answer.seq != self.seq or (old and old.status != "pending" and not revokes):
             return False
         self.answer = answer
         return True

@@ -6,10 +6,19 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from rsu.protocol import Allocation, Message, PayloadError, Report, decode_status
+from rsu.results import Verdict
 from rsu.safety.findings import Violation
 from rsu.safety.following import take_allocation, take_report
+from rsu.safety.ground import (
+    block,
+    close,
+    judge_revocations,
+    leave_trace,
+    take_command,
+    take_result,
+)
 from rsu.safety.scene import Scene, Watched
-from rsu.safety.spacing import Spacing
+from rsu.safety.spacing import Spacing, anywhere
 from rsu.safety.watch import KEEP_MS, Watch
 from rsu.settings import Settings
 
@@ -41,6 +50,18 @@ class SafetyChecker:
     def count(self) -> int:
         """How many violations there have been."""
         return self.by_rule.total()
+
+    @property
+    def verdict(self) -> Verdict:
+        """`incomplete` if no rule was broken, but a grant could not be judged or may be missing."""
+        if self.count:
+            return "unsafe"
+        return "incomplete" if self.unjudged or self.gaps else "safe"
+
+    @property
+    def gaps(self) -> int:
+        """How often messages were missed."""
+        return self._watch.findings.gaps
 
     @property
     def by_rule(self) -> Counter[str]:
@@ -83,6 +104,10 @@ class SafetyChecker:
             for answer in answers:
                 self._route(answer)
             return
+        while watch.awaited and watch.awaited[0][0] <= now_ms:
+            _, _, scene, vehicle, slot = heapq.heappop(watch.awaited)
+            if vehicle.slot is slot:
+                block(watch, scene, vehicle, vehicle, silent=True)
         watch.pass_time(now_ms)
         levels = [] if message is None or message.retain else message.topic.split("/")
         if message is not None and len(levels) == 4 and levels[::2] == ["v2i", "report"]:
@@ -90,6 +115,8 @@ class SafetyChecker:
         else:
             for answer in answers:
                 self._route(answer)
+        if whole and watch.newly_shut:
+            judge_revocations(watch)
         if whole and self._deadlines and self._deadlines[0][0] < now_ms:
             self._judge_deadlines(now_ms)
 
@@ -104,26 +131,28 @@ class SafetyChecker:
 
     def interrupt(self) -> None:
         """Messages were missed, so any grant may have been given up: begin afresh."""
+        self._watch.findings.gaps += 1
         self._watch.forget_all()
         for name, old in self._scenes.items():
-            if old.vehicles or old.since_ms is not None or old.clock_ms is not None:
+            if old.served or old.vehicles or old.since_ms is not None:
                 self._scenes[name] = Scene(name, old.settings, old.spacing)
 
     def configure(self, intersection: str, settings: Settings) -> None:
         """Judge this intersection by other settings from here on."""
         old = self._scenes.get(intersection)
-        if old is not None and _ground(old.settings) == _ground(settings):
+        if old is None:
+            self._scenes[intersection] = Scene(intersection, settings, Spacing(settings))
+        elif _ground(old.settings) == _ground(settings):
             old.settings = settings
-            return
-        new = self._scenes[intersection] = Scene(intersection, settings, Spacing(settings))
-        if old is not None and old.vehicles:
-            new.since_ms = self._watch.now_ms
+        else:
+            old.change(settings)
+            old.since_ms = self._watch.now_ms if old.vehicles else old.since_ms
 
     def assume(self, report: Report, answer: Allocation, place: int | None, until_ms: int) -> None:
         """Take as given what a unit kept over a restart, and will remember `until_ms`.
 
-        `place` orders a lane's vehicles. With None, the slot is of another layout, and is not
-        compared with others.
+        `place` orders a lane's vehicles. With None, the slot is of another layout, and may be
+        anywhere in this one.
         """
         scene = self._scene(answer.intersection)
         if answer.vehicle in scene.vehicles:
@@ -132,12 +161,51 @@ class SafetyChecker:
         vehicle.seq, vehicle.report, vehicle.answer = report.seq, report, answer
         vehicle.keep_ms, vehicle.changed_ms = until_ms + KEEP_MS, until_ms - KEEP_MS
         shape = scene.spacing.shape(report)
-        if place is None or shape is None or answer.status not in ("pending", "granted"):
+        vehicle.end_ms = answer.end or 0
+        if place is None or shape is None:
+            if answer.start is not None:
+                scene.add(vehicle, answer.start, anywhere(vehicle.end_ms - answer.start))
+            return
+        if answer.status not in ("pending", "granted"):
             return
         vehicle.lane, vehicle.holds_place_ms = shape.lane, answer.start or report.earliest or 0
         vehicle.joined_from = vehicle.joined_by = place - 2**62
         if answer.start is not None:
             scene.add(vehicle, answer.start, shape)
+            self._watch.await_done(scene, vehicle)
+
+    def assume_ground(
+        self,
+        intersection: str,
+        name: str,
+        report: Report | None,
+        span_ms: tuple[int, int],
+        state: str,
+    ) -> None:
+        """Likewise the ground of a slot that is revoked, in use, overdue or blocked.
+
+        Give it after the vehicles. With no `report`, it is of another layout.
+        """
+        watch, scene, (start_ms, end_ms) = self._watch, self._scene(intersection), span_ms
+        vehicle = scene.vehicles.get(name) or watch.vehicle(scene, name)
+        vehicle.keep_ms = max(vehicle.keep_ms, end_ms + KEEP_MS)
+        shape = (report and scene.spacing.shape(report)) or anywhere(end_ms - start_ms)
+        if state in ("revoked", "overdue"):
+            vehicle.end_ms, vehicle.revoked, on = end_ms, True, vehicle
+            scene.remove(vehicle)
+            scene.add(vehicle, start_ms, shape)
+        else:
+            on = leave_trace(watch, scene, vehicle, start_ms, shape, end_ms)
+        if state == "revoked":
+            watch.await_done(scene, vehicle)
+        elif state != "in_use":
+            block(watch, scene, vehicle, on, silent=state == "overdue")
+
+    def assume_closed(self, intersection: str, movement: str | None) -> None:
+        close(self._watch, self._scene(intersection), movement)
+
+    def assume_command(self, intersection: str, operator: str, seq: int, time_ms: int) -> None:
+        self._scene(intersection).commands[operator] = (seq, time_ms)
 
     def count_only(self, wanted: Callable[[Violation], bool]) -> None:
         self._watch.findings.wanted = wanted
@@ -177,10 +245,12 @@ class SafetyChecker:
 
     def _judge_deadlines(self, now_ms: int) -> None:
         while self._deadlines and self._deadlines[0][0] < now_ms:
-            due_ms, _, scene, vehicle, seq = heapq.heappop(self._deadlines)
+            due_ms, number, scene, vehicle, seq = heapq.heappop(self._deadlines)
             answer = vehicle.answer
             waits = answer is not None and answer.status == "pending" and answer.seq == seq
-            if waits and now_ms < due_ms + _OVERSLEPT_MS:
+            if waits and answer and (later_ms := answer.decide_at or 0) > due_ms:
+                heapq.heappush(self._deadlines, (later_ms, number, scene, vehicle, seq))
+            elif waits and now_ms < due_ms + _OVERSLEPT_MS:
                 what = f"still waits, {now_ms - due_ms} ms after its `decide_at`"
                 self._watch.flag("answer", scene, vehicle.name, what)
 
@@ -194,6 +264,10 @@ class SafetyChecker:
             take_allocation(self._watch, scene, levels[3], message.payload)
         elif len(levels) == 4 and levels[2] == "report":
             take_report(self._watch, self._scene(levels[1]), levels[3], message.payload)
+        elif len(levels) == 4 and levels[2] == "command":
+            take_command(self._watch, self._scene(levels[1]), message.payload)
+        elif len(levels) == 4 and levels[2] == "result":
+            take_result(self._watch, self._scene(levels[1]), levels[3], message.payload)
         elif len(levels) == 3 and levels[2] == "status":
             self._take_status(self._scene(levels[1]), message.payload)
 
@@ -211,6 +285,8 @@ class SafetyChecker:
                 for vehicle in scene.vehicles.values():
                     vehicle.granted_after_ms = -math.inf
             scene.clock_ms, scene.offset_ms = status.now, status.now - self._watch.now_ms
+            if not status.closed:  # Whatever opened it again was missed.
+                scene.closed, scene.bars = {}, {}
 
     def _scene(self, name: str) -> Scene:
         if (scene := self._scenes.get(name)) is None:

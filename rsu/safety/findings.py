@@ -8,7 +8,9 @@ from msgspec import Struct
 
 MAX_KEPT = 20
 
-Rule = Literal["separation", "lane_order", "earliest", "lead", "moved", "answer"]
+Rule = Literal[
+    "separation", "lane_order", "earliest", "lead", "moved", "answer", "blocked", "closed"
+]
 
 
 class Violation(Struct, frozen=True):
@@ -32,7 +34,7 @@ class Findings:
         self.by_rule: Counter[str] = Counter()
         self.first: list[Violation] = []
         self.wanted: Callable[[Violation], bool] = lambda violation: True
-        self.grants = self.unjudged = self.unanswered = 0
+        self.grants = self.unjudged = self.unanswered = self.gaps = 0
 
     def add(self, violation: Violation) -> None:
         if self.wanted(violation):

@@ -7,12 +7,15 @@ is kept are bounds and not facts, and only what no such accident explains is a v
 import math
 
 from rsu.protocol import Allocation, PayloadError, Report, decode_allocation, decode_report
+from rsu.safety.ground import block, give_up, may_be_inside, unblock
 from rsu.safety.rules import earliest_of, has_usable_start, judge_grant
 from rsu.safety.scene import Scene, Watched
 from rsu.safety.watch import KEEP_MS, Watch
 
 # After this much quiet, a lower `seq` is another vehicle under the same name.
 _SETTLED_MS = 30_000
+# For this long, one that was told to wait keeps its place in its lane.
+_PLACE_MS = 10_000
 
 
 def take_report(watch: Watch, scene: Scene, name: str, payload: bytes) -> int | None:
@@ -23,7 +26,7 @@ def take_report(watch: Watch, scene: Scene, name: str, payload: bytes) -> int | 
         return vehicle.seq
     report: Report | None
     try:
-        report = decode_report(payload)
+        report = decode_report(payload).content
         seq = report.seq
     except PayloadError as error:
         if error.seq is None:
@@ -32,6 +35,8 @@ def take_report(watch: Watch, scene: Scene, name: str, payload: bytes) -> int | 
     vehicle = vehicle or watch.vehicle(scene, name)
     if seq > vehicle.seq:
         _begin(watch, scene, vehicle, seq, report, asked=True)
+        if name in scene.bars and (report is None or report.type != "blocked"):
+            unblock(watch, scene, name, only_silent=report is None or report.type != "done")
         vehicle.payload = payload
         return seq
     vehicle.repeated, vehicle.other = True, report
@@ -64,6 +69,11 @@ def take_allocation(watch: Watch, scene: Scene, name: str, payload: bytes) -> Al
     old = vehicle.answer
     if answer.seq > vehicle.seq:
         _begin(watch, scene, vehicle, answer.seq, None, asked=False)
+        if answer.status != "blocked":
+            unblock(watch, scene, name)  # Its `done` may be among what was missed.
+    elif answer.seq == vehicle.seq and old and "revoked" in (answer.reason, old.reason):
+        _take_revocation(watch, scene, vehicle, answer)
+        return answer
     elif answer.seq < vehicle.seq or (old is not None and old.status != "pending"):
         if not _starts_over(watch, scene, vehicle, answer):
             return answer
@@ -82,9 +92,34 @@ def take_allocation(watch: Watch, scene: Scene, name: str, payload: bytes) -> Al
     elif answer.status == "pending":
         if old is None:
             vehicle.granted_after_ms = watch.unit_reached_ms(scene)
+    elif answer.reason in ("closed", "revoked"):
+        vehicle.holds_place_ms = watch.now_ms + _PLACE_MS if watch.inside else -math.inf
     else:
         vehicle.holds_place_ms, vehicle.left = -math.inf, True
+    if answer.status == "blocked" or (vehicle.report and vehicle.report.type == "blocked"):
+        _take_block(watch, scene, vehicle, answer)
     return answer
+
+
+def _take_revocation(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> None:
+    """The slot stays where it is, since its holder may not hear."""
+    if answer.reason == "revoked":
+        if not vehicle.revoked:
+            vehicle.holds_place_ms = watch.now_ms + _PLACE_MS if watch.inside else -math.inf
+        vehicle.answer, vehicle.revoked = answer, True
+    elif watch.inside and watch.now_ms < vehicle.keep_ms - KEEP_MS:
+        watch.flag("moved", scene, vehicle.name, f"was told {answer.status} after its revocation")
+
+
+def _take_block(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> None:
+    if answer.status != "blocked":
+        if watch.inside and may_be_inside(watch, scene, vehicle):
+            what = f"said that it is blocked in its slot, and was told {answer.status}"
+            watch.flag("blocked", scene, vehicle.name, what)
+    elif bars := scene.bars.get(vehicle.name):
+        bars[:] = [bar._replace(silent=False) for bar in bars]
+    elif vehicle.traces:
+        block(watch, scene, vehicle, vehicle.traces[-1])
 
 
 def _starts_over(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> bool:
@@ -125,14 +160,13 @@ def _begin(
             if doubt and (not asked or now_ms <= doubt[0].time_ms + watch.slack_ms):
                 watch.findings.withdraw(doubt.pop())
         vehicle.doubts = ()
-    if vehicle.slot is not None:
-        scene.remove(vehicle)
+    give_up(watch, scene, vehicle, seen=asked and seq > vehicle.seq)
     if known and (vehicle.answer is None or (not watch.inside and seq > vehicle.seq + 1)):
         vehicle.holds_place_ms = -math.inf
     if asked and (vehicle.left or not known):
         vehicle.joined_from = watch.steps if watch.inside else now_ms - watch.slack_ms
     vehicle.fresh = not known or (vehicle.fresh and vehicle.answer is None)
-    vehicle.left = vehicle.repeated = False
+    vehicle.left = vehicle.repeated = vehicle.revoked = False
     vehicle.seq, vehicle.report, vehicle.payload, vehicle.answer = seq, report, b"", None
     vehicle.asked, vehicle.changed_ms = asked, now_ms
     vehicle.granted_after_ms = watch.unit_reached_ms(scene) if asked else -math.inf

@@ -3,6 +3,7 @@
 import math
 
 from rsu.protocol import Allocation, Report
+from rsu.safety.ground import judge_access
 from rsu.safety.scene import Scene, Watched
 from rsu.safety.spacing import Shape
 from rsu.safety.watch import KEEP_MS, Watch, quoted
@@ -35,6 +36,8 @@ def judge_grant(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation
         return
     _judge_lead(watch, scene, vehicle, start_ms)
     shape = scene.spacing.shape(report)
+    if shape is not None and report is None and answer.hold_ms:
+        shape = shape._replace(reach_ms=shape.reach_ms + answer.hold_ms, hold_ms=answer.hold_ms)
     clear_ms = max(start_ms + (shape.reach_ms if shape else 0), min(answer.end or 0, _LATEST_MS))
     clear_ms += scene.settings.tick_ms - scene.offset_ms
     vehicle.keep_ms = max(vehicle.keep_ms, clear_ms + KEEP_MS)
@@ -45,7 +48,17 @@ def judge_grant(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation
         watch.findings.unjudged += 1
         return
     _judge_neighbours(watch, scene, vehicle, start_ms, shape)
+    if scene.bars or scene.closed:
+        judge_access(watch, scene, vehicle, start_ms, shape)
     scene.add(vehicle, start_ms, shape)
+    vehicle.end_ms = start_ms if answer.end is None else answer.end
+    if watch.inside:
+        watch.await_done(scene, vehicle)
+    if answer.emergency:
+        # Its convoy does not wait for one that fails to answer a revocation.
+        for other in scene.vehicles.values():
+            if other.lane == shape.lane and other.answer and other.answer.status == "rejected":
+                other.holds_place_ms = -math.inf
 
 
 def _judge_lead(watch: Watch, scene: Scene, vehicle: Watched, start_ms: int) -> None:
@@ -67,9 +80,9 @@ def _judge_neighbours(
     watch: Watch, scene: Scene, vehicle: Watched, start_ms: int, shape: Shape
 ) -> None:
     if (close := scene.too_close(start_ms, shape)) is not None:
-        (other_ms, name, _, other), needed_ms = close
+        (other_ms, _, _, other), needed_ms = close
         what = (
-            f"starts at {start_ms}, {abs(start_ms - other_ms)} ms from {quoted(name)}; "
+            f"starts at {start_ms}, {abs(start_ms - other_ms)} ms from {quoted(other.name)}; "
             f"the layout needs {math.ceil(needed_ms - 1e-6)} ms"
         )
         watch.flag("separation", scene, vehicle.name, what, other)

@@ -2,10 +2,11 @@
 
 import math
 from bisect import bisect_left, insort
+from typing import NamedTuple
 
 from rsu.protocol import Allocation, Report
 from rsu.safety.findings import Violation
-from rsu.safety.spacing import Shape, Spacing
+from rsu.safety.spacing import Shape, Spacing, anywhere
 from rsu.settings import Settings
 
 _ROUNDING_MS = 1e-6
@@ -41,13 +42,29 @@ class Watched:
     # Whether its next report surely joins the back of the lane.
     left = False
     doubts: tuple[list[Violation], ...] = ()
+    # The end of its slot, and whether it has been told that the slot is withdrawn.
+    end_ms = 0
+    revoked = False
+    # The slots that it gave up when they may have begun. Each is watched under a `key` of its own.
+    traces: tuple["Watched", ...] = ()
 
     def __init__(self, name: str, first_ms: int) -> None:
-        self.name, self.first_ms = name, first_ms
+        self.name = self.key = name
+        self.first_ms = first_ms
 
 
 Slot = tuple[int, str, Shape, Watched]
-"""Start and name come first, so that slots sort by them."""
+"""Start and key come first, so that slots sort by them."""
+
+
+class Bar(NamedTuple):
+    """No vehicle that `shape` can meet may be granted. `silent` says that it has not said so."""
+
+    shape: Shape
+    since_ms: int
+    vehicle: Watched
+    duration_ms: int
+    silent: bool = False
 
 
 class Scene:
@@ -64,12 +81,32 @@ class Scene:
         # The unit's clock in its last status, and how far that was ahead of the observer's.
         self.clock_ms: int | None = None
         self.offset_ms = 0
+        # By vehicle, who stands in the junction; by movement, since when it is closed; and by
+        # operator, the `seq` of its last command and when that came.
+        self.bars: dict[str, list[Bar]] = {}
+        self.closed: dict[str, int] = {}
+        self.commands: dict[str, tuple[int, int]] = {}
         self._slots: list[Slot] = []
         self._lanes: dict[str, list[Slot]] = {}
         self._reach_ms = 0.0
 
+    def change(self, settings: Settings) -> None:
+        """Go on under another layout or grid, with the slots that were granted under this one."""
+        slots, self.settings, self.spacing = self._slots, settings, Spacing(settings)
+        self._slots, self._lanes, self.first_start_ms = [], {}, {}
+        for vehicle in self.vehicles.values():
+            vehicle.joined_from, vehicle.joined_by, vehicle.lane = -math.inf, math.inf, None
+        for start_ms, _, _, vehicle in slots:
+            shape = self.spacing.shape(vehicle.report)
+            self.add(vehicle, start_ms, shape or anywhere(vehicle.end_ms - start_ms))
+        for bars in self.bars.values():
+            bars[:] = [bar._replace(shape=anywhere(1)) for bar in bars]
+
+    def slots_after(self, time_ms: float) -> list[Slot]:
+        return self._slots[bisect_left(self._slots, (time_ms + 1,)) :]
+
     def add(self, vehicle: Watched, start_ms: int, shape: Shape) -> None:
-        slot = vehicle.slot = (start_ms, vehicle.name, shape, vehicle)
+        slot = vehicle.slot = (start_ms, vehicle.key, shape, vehicle)
         insort(self._slots, slot)
         if shape.lane is not None:
             insort(self._lanes.setdefault(shape.lane, []), slot)
@@ -112,9 +149,13 @@ class Scene:
             return None
         index = bisect_left(lane, (start_ms,))
         for slot in lane[max(0, index - 4) : index]:
-            if vehicle.joined_by < slot[3].joined_from:
+            if vehicle.joined_by < slot[3].joined_from and not slot[3].revoked:
                 return slot
         for slot in lane[index : index + 4]:
-            if slot[0] > start_ms and slot[3].joined_by < vehicle.joined_from:
+            if (
+                slot[0] > start_ms
+                and slot[3].joined_by < vehicle.joined_from
+                and not slot[3].revoked
+            ):
                 return slot
         return None

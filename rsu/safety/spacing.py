@@ -8,13 +8,21 @@ from rsu.settings import Settings
 
 
 class Shape(NamedTuple):
-    """A vehicle as the layout sees it. Nobody need start more than `reach_ms` after it."""
+    """A vehicle as the layout sees it. Nobody need start more than `reach_ms` after it.
+
+    With no `movement` it is of another layout, and may be anywhere in this one.
+    """
 
     movement: str
     lane: str | None
     length_m: float
     speed_mps: float
     reach_ms: float
+    hold_ms: int = 0
+
+
+def anywhere(duration_ms: float) -> Shape:
+    return Shape("", None, 0.0, 0.0, max(duration_ms, 1))
 
 
 class Spacing:
@@ -34,6 +42,12 @@ class Spacing:
 
     def shape(self, report: Report | None) -> Shape | None:
         """None if the report, or the lack of one, leaves open where the vehicle goes."""
+        shape = self._prompt_shape(report)
+        if shape is None or report is None or not report.hold_ms:
+            return shape
+        return shape._replace(reach_ms=shape.reach_ms + report.hold_ms, hold_ms=report.hold_ms)
+
+    def _prompt_shape(self, report: Report | None) -> Shape | None:
         layout = self._layout
         if report is None and layout.zones:
             return None
@@ -59,14 +73,16 @@ class Spacing:
         return Shape(name, movement.lane, length_m, speed_mps, reach_ms)
 
     def needed_ms(self, first: Shape, second: Shape) -> float:
-        """How long after `first` starts `second` may."""
+        """How long after `first` starts `second` may. It is 0 if they never meet."""
+        if not (first.movement and second.movement):
+            return first.reach_ms
         needed: float = self._fixed_ms(first.movement, second.movement)
         if rivals := self._edges.get(first.movement):
             for far_m, near_m in rivals.get(second.movement, ()):
                 tail_out_ms = 1000 * (far_m + first.length_m) / first.speed_mps
                 nose_in_ms = 1000 * near_m / second.speed_mps
-                needed = max(needed, tail_out_ms + self._layout.margin_ms - nose_in_ms)
-        return needed
+                needed = max(needed, tail_out_ms + self._layout.margin_ms - nose_in_ms, 1e-3)
+        return needed and needed + first.hold_ms
 
     def _fixed_ms(self, first: str, second: str) -> int:
         if (known := self._fixed.get((first, second))) is None:

@@ -4,7 +4,7 @@ import heapq
 import math
 
 from rsu.safety.findings import Findings, Rule, Violation
-from rsu.safety.scene import Scene, Watched
+from rsu.safety.scene import Scene, Slot, Watched
 
 # Longer than a unit remembers a vehicle, so that a repeated grant is never taken for a new one.
 KEEP_MS = 70_000
@@ -21,14 +21,18 @@ class Watch:
         # Nothing is known of the traffic before this time. None: the next message sets it.
         self.since_ms: float | None = None
         self.findings = Findings()
+        self.newly_shut: set[Scene] = set()
+        # A heap of (when it is overdue, number, intersection, vehicle, slot).
+        self.awaited: list[tuple[int, int, Scene, Watched, Slot]] = []
         self._expiries: list[tuple[float, int, Scene, Watched]] = []
         self._vehicles = 0
 
-    def vehicle(self, scene: Scene, name: str) -> Watched:
-        """Begin to follow one."""
-        vehicle = scene.vehicles[name] = Watched(name, self.now_ms)
-        vehicle.keep_ms = self.now_ms + KEEP_MS
+    def vehicle(self, scene: Scene, name: str, *, trace: bool = False) -> Watched:
+        """Begin to follow one, or only a `trace` of it."""
+        vehicle = Watched(name, self.now_ms)
         self._vehicles += 1
+        vehicle.key = f"{name}/{self._vehicles}" if trace else name
+        vehicle.keep_ms, scene.vehicles[vehicle.key] = self.now_ms + KEEP_MS, vehicle
         heapq.heappush(self._expiries, (vehicle.keep_ms, self._vehicles, scene, vehicle))
         return vehicle
 
@@ -43,18 +47,30 @@ class Watch:
                 continue
             heapq.heappop(expiries)
             scene.remove(vehicle)
-            del scene.vehicles[vehicle.name]
-            self.findings.unanswered += vehicle.answer is None and not self.inside
+            del scene.vehicles[vehicle.key]
+            asked = vehicle.key == vehicle.name
+            self.findings.unanswered += asked and vehicle.answer is None and not self.inside
+
+    def await_done(self, scene: Scene, vehicle: Watched) -> None:
+        if (within_ms := scene.settings.done_within_ms) and vehicle.slot is not None:
+            self._vehicles += 1
+            entry = (vehicle.end_ms + within_ms, self._vehicles, scene, vehicle, vehicle.slot)
+            heapq.heappush(self.awaited, entry)
 
     def forget_all(self) -> None:
         self.since_ms, self.now_ms = None, -(2**63)
         self._expiries.clear()
+        self.awaited.clear()
 
     def unit_reached_ms(self, scene: Scene) -> float:
         """A time that the unit's clock has surely reached. With no status, ours stands in."""
         if self.inside:
             return -math.inf
         return (self.now_ms if scene.clock_ms is None else scene.clock_ms) - self.slack_ms
+
+    def unit_now_ms(self, scene: Scene) -> float:
+        """The unit's time; from outside, the least that it can have been at the last message."""
+        return self.now_ms if self.inside else self.now_ms + scene.offset_ms - self.slack_ms
 
     def flag(
         self, rule: Rule, scene: Scene, name: str, what: str, other: Watched | None = None

@@ -90,7 +90,9 @@ def tried(
     """The policy's plan if it is safe, and else a sentence that says why not."""
     try:
         plan = foreseen or policy.plan(Round(tuple(requests), granted.draft()))
-        fault = fault_in(plan, requests, granted)
+        # Plain lists and floats, so that nothing of the policy's own can raise later.
+        payments = None if plan.payments is None else [float(p) for p in plan.payments]
+        fault = fault_in(plan := Plan(list(plan.starts), payments), requests, granted)
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
     return plan if fault is None else f"the policy {policy.name!r} gave no safe plan: {fault}"

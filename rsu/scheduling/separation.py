@@ -17,6 +17,40 @@ class Body(NamedTuple):
     length_m: float = 0.0
     speed_mps: float = 0.0
 
+    @property
+    def hold_ms(self) -> int:
+        """For how long after its start it may cross the line."""
+        return 0
+
+    def held(self, hold_ms: int) -> "Body":
+        if not hold_ms:
+            return Body(*self)
+        body = _Held(*self)
+        body.hold = hold_ms
+        return body
+
+
+class _Held(Body):
+    """Still a tuple of three, since policies unpack it."""
+
+    hold = 0
+
+    @property
+    def hold_ms(self) -> int:
+        return self.hold
+
+    def __eq__(self, other: object) -> bool:
+        return tuple.__eq__(self, other) is True and self.hold == getattr(other, "hold_ms", 0)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((*self, self.hold))
+
+    def __repr__(self) -> str:
+        return f"{Body(*self)}.held({self.hold})"
+
 
 class Separation:
     """A layout on a grid of ticks.
@@ -40,16 +74,23 @@ class Separation:
 
     @property
     def is_one_resource(self) -> bool:
-        """Whether this is the paper's junction: no lanes, and the same gap between any two."""
+        """Whether this is the paper's junction: no lanes, and the same gap between any two
+        that hold nothing."""
         if len(self.lanes) > 1 or self._zones:
             return False
         body = self.body(None)
         return self.lanes[body.movement] is None and self.ticks(body, body) == self.crossing + 1
 
     def body(
-        self, movement: str | None, length_m: float | None = None, speed_mps: float | None = None
+        self,
+        movement: str | None,
+        length_m: float | None = None,
+        speed_mps: float | None = None,
+        hold_ms: int = 0,
     ) -> Body:
         """Fill in a vehicle's defaults. Raises InputError if the layout has no place for it."""
+        if hold_ms:
+            return self.body(movement, length_m, speed_mps).held(hold_ms)
         movements = self.layout.movements
         if len(movements) == 1:
             movement = next(iter(movements))
@@ -72,9 +113,9 @@ class Separation:
         """From a slot's start to its end."""
         path = self.layout.movements[body.movement].path
         if not (self._zones and path):
-            return self.crossing * self.tick_ms
+            return self.crossing * self.tick_ms + body.hold_ms
         metres = sum(math.dist(a, b) for a, b in pairwise(path)) + body.length_m
-        return math.ceil(1000 * metres / body.speed_mps)
+        return math.ceil(1000 * metres / body.speed_mps) + body.hold_ms
 
     def _ticks(self, first: Body, second: Body) -> int:
         pair = (first.movement, second.movement)
@@ -84,7 +125,7 @@ class Separation:
         for leaves_m, enters_m in self._zones.get(pair, ()):
             seconds = (leaves_m + first.length_m) / first.speed_mps - enters_m / second.speed_mps
             needed_ms = max(needed_ms, 1000 * seconds + self.layout.margin_ms)
-        return max(1, math.ceil(needed_ms / self.tick_ms))
+        return math.ceil((max(needed_ms, 1) + first.hold_ms) / self.tick_ms)
 
     def _reach(self, first: Body) -> int:
         """The most ticks that any vehicle can have to start after `first`."""

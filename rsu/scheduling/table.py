@@ -10,7 +10,10 @@ _MAX_RUNS = 64
 
 
 class Slot(NamedTuple):
-    """`arrival` numbers the vehicles of an intersection in order of their first report."""
+    """`arrival` numbers the vehicles of an intersection in order of their first report.
+
+    It is -1 for ground that is kept clear, but gives nobody a place in a lane.
+    """
 
     start: int
     arrival: int
@@ -118,22 +121,28 @@ class Table:
             floor = max(floor, slot.start + self.separation.ticks(slot.body, body))
         return floor
 
-    def lane_room(self, body: Body, arrival: int) -> tuple[int, int] | None:
+    def lane_room(self, body: Body, arrival: int, begun: int = NO_FLOOR) -> tuple[int, int] | None:
         """The first and last start that keep a vehicle's place ahead of granted followers.
 
-        None if it has no such followers.
+        None if it has no such followers. A slot that starts by `begun` is nobody's follower.
         """
         slots = self._lanes.get(self.separation.lanes[body.movement] or "", ())
-        if not slots or slots[-1].arrival <= arrival:
+        # The last slot of a lane is its newest vehicle's, unless it has been parted from it.
+        last = next((slot for slot in reversed(slots) if slot.arrival >= 0), None)
+        if last is None or last.arrival <= arrival or last.start <= begun:
             return None
         ticks = self.separation.ticks
+        behind = [s for s in slots if s.arrival > arrival and s.start > begun]
+        ahead = [s for s in slots if 0 <= s.arrival <= arrival or s.start <= begun]
         return (
-            max(
-                (s.start + ticks(s.body, body) for s in slots if s.arrival <= arrival),
-                default=NO_FLOOR,
-            ),
-            min(s.start - ticks(body, s.body) for s in slots if s.arrival > arrival),
+            max((s.start + ticks(s.body, body) for s in ahead), default=NO_FLOOR),
+            min(s.start - ticks(body, s.body) for s in behind),
         )
+
+    def after(self, tick: int, count: int) -> list[Slot]:
+        """This table's own first slots from `tick` on."""
+        index = bisect_left(self._slots, (tick,))
+        return self._slots[index : index + count]
 
     def _scan_forward(self, body: Body, start: int) -> int:
         slots, ticks, own_reach = self._slots, self.separation.ticks, self.separation.reach(body)

@@ -16,6 +16,7 @@ MAX_QUEUED_BYTES = 32 * 2**20
 MAX_QUEUED_A_VEHICLE = 32
 
 _MAX_IN_ORDER = 512
+_MAX_FIRST = 2000
 _BUSY_RATE = 10
 _MAX_TOPIC = 512
 
@@ -32,12 +33,13 @@ class Inbox:
     """
 
     def __init__(self, knows: Callable[[str, str], bool], max_rate: int = MAX_RATE) -> None:
-        self.dropped = Counter(rate=0, vehicle_queue=0, queue=0, oversized=0)
+        self.dropped = Counter(rate=0, vehicle_queue=0, queue=0, oversized=0, command=0)
         self._knows = knows
         self._max_rate = max_rate
         self._sent: dict[str, int] = {}
         self._sent_before: dict[str, int] = {}
         self._over_rate: dict[str, Message] = {}
+        self._first: deque[Message] = deque()
         self._in_order: deque[Message] = deque()
         self._groups: OrderedDict[_Group, OrderedDict[str, list[Message]]] = OrderedDict()
         self._by_topic: dict[str, tuple[_Group, list[Message]]] = {}
@@ -64,7 +66,18 @@ class Inbox:
         else:
             self._in_order.append(message)
 
+    def put_first(self, message: Message) -> None:
+        """An operator's command, which no flood of reports may hold up."""
+        if len(self._first) < _MAX_FIRST and len(message.payload) <= MAX_PAYLOAD_BYTES:
+            sent = self._sent["command"] = self._sent.get("command", 0) + 1
+            if sent <= _MAX_FIRST:
+                self._first.append(message)
+                return
+        self.dropped["command"] += 1
+
     def take(self) -> Message | None:
+        if self._first:
+            return self._first.popleft()
         if self._in_order:
             return self._in_order.popleft()
         if not self._groups:

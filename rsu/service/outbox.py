@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from rsu.protocol import Message
 from rsu.service.clock import Clock, Reading
 from rsu.service.store import Store
-from rsu.unit.context import Changes
+from rsu.unit.kept import Changes
 
 
 class Outbox:

@@ -15,7 +15,15 @@ from rsu.machine import Machine
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.failures import NoConnection, cannot_connect
 from rsu.mqtt.transport import Transport
-from rsu.protocol import Message, Status, check_name, encode, report_topic, status_topic
+from rsu.protocol import (
+    Message,
+    Status,
+    check_name,
+    command_topic,
+    encode,
+    report_topic,
+    status_topic,
+)
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import Policy
 from rsu.service.clock import Clock
@@ -182,6 +190,7 @@ class _Server:
         self._station.attach(self._transport)
         topics = [claim_topic(name) for name in self._names]
         topics += [status_topic(name) for name in self._names]
+        topics += [command_topic(name, "+") for name in self._names]
         await self._transport.open(topics + [report_topic(name, "+") for name in self._names])
         return self._transport
 

@@ -15,6 +15,7 @@ from rsu.errors import RunError
 from rsu.mqtt.failures import NoConnection
 from rsu.mqtt.transport import Transport
 from rsu.protocol import Message, decode_allocation
+from rsu.protocol.times import STALE_MS
 from rsu.scheduling import Policy
 from rsu.service.clock import STEP_MS, Clock, Reading
 from rsu.service.events import LOGGER, log
@@ -25,6 +26,8 @@ from rsu.service.planner import Planner
 from rsu.service.store import Store
 from rsu.settings import Settings
 from rsu.unit import Record, Unit
+from rsu.unit.ground import Handover
+from rsu.unit.kept import Kept, clear_ms_of, timeless
 
 # After the clock is set, vehicles get this long to hear of it before any is answered.
 SETTLE_MS = 3000
@@ -72,9 +75,10 @@ class Station:
         self._warned: dict[str, float] = {}
         self._dropped = 0
         self._planner = Planner()
+        self._elsewhere: list[Kept] = []
         self._earlier_counts: Counter[str] = Counter()
         # The records that the unit will start from, until it has started.
-        self._kept: dict[tuple[str, str], Record] | None = {}
+        self._kept: dict[tuple[str, str], Kept] | None = {}
         self._foreign_ms: dict[str, int] = {}
         self._busy_until_ms = 0
         self._held_until_ms = 0.0
@@ -99,20 +103,22 @@ class Station:
         records, store.records = store.records, []
         if store.reading is not None and not self.clock.resumed:
             await self._outwait(records, store.reading)
-            return
+            records = self._wipe(records)
         assert self._kept is not None
         served, now_ms = set(self.unit.intersections), self.clock.now_ms()
         for record in records:
-            key = (record.intersection, record.vehicle)
-            self._busy_until_ms = max(self._busy_until_ms, record.clear_ms)
-            if record.forget_ms <= now_ms:
-                self.outbox.put({key: None})
-            elif record.intersection in served:
+            key, clear_ms = (record.intersection, record.key), clear_ms_of(record)
+            self._busy_until_ms = max(self._busy_until_ms, clear_ms)
+            if record.intersection in served:
                 self._kept[key] = record
-                if not record.vehicle:
-                    self._foreign_ms[record.intersection] = record.clear_ms
-                if record.clear_ms > now_ms:
-                    self._lease.cover(record.intersection, record.clear_ms)
+                if isinstance(record, Handover) and clear_ms > now_ms:
+                    self._foreign_ms[record.intersection] = clear_ms
+                if clear_ms > now_ms:
+                    self._lease.cover(record.intersection, clear_ms)
+            elif timeless(record) or clear_ms + STALE_MS > now_ms:
+                self._elsewhere.append(record)
+            else:
+                self.outbox.put({key: None})
 
     async def claim(self, *, wary: bool) -> None:
         """Win the intersections, or raise Taken. With `wary`, give a rival longer to speak up."""
@@ -159,7 +165,7 @@ class Station:
             clear_ms = self._foreign_ms.copy()
             for record in self.unit.records():
                 clear_ms[record.intersection] = max(
-                    clear_ms.get(record.intersection, 0), record.clear_ms
+                    clear_ms.get(record.intersection, 0), clear_ms_of(record)
                 )
             lease.restate(clear_ms, "stopped")
             self._announce(online=False)
@@ -183,6 +189,8 @@ class Station:
                 levels = message.topic.split("/", 3)
                 if levels[2] == "report":
                     self.inbox.put(message)
+                elif levels[2] == "command":
+                    self.inbox.put_first(message)
                 elif levels[2] == "status":
                     self._lease.hear_status(levels[1], message)
                 elif not self.failure.done():
@@ -215,9 +223,9 @@ class Station:
             sentence = "the system clock has stepped; the unit keeps its own time for now"
             self._warn("clock_stepped", sentence, step_ms=step_ms)
 
-    async def _outwait(self, records: Sequence[Record], last: Reading) -> None:
+    async def _outwait(self, records: Sequence[Kept], last: Reading) -> None:
         """Nothing says how long the machine was down, so the stored times cannot be placed."""
-        clear_ms = max((record.clear_ms for record in records), default=0)
+        clear_ms = max(map(clear_ms_of, records), default=0)
         wait_ms = math.ceil(clear_ms - last.unit_ms - self.clock.least_elapsed_ms(last))
         if wait_ms > 0:
             sentence = "the machine has restarted; waiting until the stored grants have passed"
@@ -226,19 +234,29 @@ class Station:
         while self.held:
             await asyncio.sleep(0.05)
         self.clock.set_from_system()
-        self.outbox.wipe()
         self._rebooted = True
 
-    def _start(self, kept: dict[tuple[str, str], Record]) -> None:
+    def _start(self, kept: dict[tuple[str, str], Kept]) -> None:
         """Build the unit from all that is known of earlier grants."""
         self._kept, now_ms = None, self.clock.now_ms()
         self.unit = self._make_unit(records=kept.values())
-        for (intersection, vehicle), record in kept.items():
+        for (intersection, _), record in kept.items():
             # A stored grant may never have been sent, so that another unit did not know of it.
             foreign = kept.get((intersection, ""))
-            if vehicle and foreign and now_ms < record.start_ms < foreign.clear_ms:
-                self._hold(foreign.clear_ms - now_ms)
+            if (
+                isinstance(record, Record)
+                and foreign
+                and now_ms < record.start_ms < clear_ms_of(foreign)
+            ):
+                self._hold(clear_ms_of(foreign) - now_ms)
         self._follow_system_clock(may_go_back=True)
+
+    def _wipe(self, records: Sequence[Kept]) -> list[Kept]:
+        """Their times mean nothing any more. Closures and blocked ground last, and are returned."""
+        lasting = [kept for kept in map(timeless, records) if kept is not None]
+        self.outbox.wipe()
+        self.outbox.put({(kept.intersection, kept.key): kept for kept in lasting})
+        return lasting
 
     def _hold(self, duration_ms: float) -> None:
         self._held_until_ms = max(self._held_until_ms, self.clock.steady_ms() + duration_ms)
@@ -268,9 +286,9 @@ class Station:
         self.clock.set_from_system()
         if step_ms < 0:
             # The slots that have passed would lie in the future again.
-            self._earlier_counts, self.unit = self.counts, self._make_unit()
+            lasting = self._wipe(self.unit.records() + self._elsewhere)
+            self._earlier_counts, self.unit = self.counts, self._make_unit(records=lasting)
             self._busy_until_ms, self._foreign_ms = 0, {}
-            self.outbox.wipe()
         self.outbox.commit(even_if_unchanged=True)
         self._hold(SETTLE_MS)
         self._lease.restate({}, "serving")
@@ -285,10 +303,7 @@ class Station:
             return
         self._foreign_ms[intersection] = clear_ms
         wait_ms = clear_ms - self.clock.now_ms()
-        # To the unit, a grant made on another basis closes the intersection until it is clear.
-        record = Record(
-            intersection, "", 0, "granted", "json", clear_ms, "another unit", clear_ms=clear_ms
-        )
+        record = Handover(intersection, clear_ms)
         self.outbox.put({(intersection, ""): record})
         self._busy_until_ms = max(self._busy_until_ms, clear_ms)
         if self._kept is None:
@@ -333,10 +348,12 @@ class Station:
     def _hand_over(self, answers: list[Message]) -> None:
         changes = self.unit.take_changes()
         for record in changes.values():
-            if record is not None and record.clear_ms:
-                self._busy_until_ms = max(self._busy_until_ms, record.clear_ms)
-                self._lease.cover(record.intersection, record.clear_ms)
+            if record is not None and (clear_ms := clear_ms_of(record)):
+                self._busy_until_ms = max(self._busy_until_ms, clear_ms)
+                self._lease.cover(record.intersection, clear_ms)
         self.outbox.put(changes, answers, self._lease.covering)
+        if news := self.unit.take_news():
+            self._announce(news)
         if LOGGER.isEnabledFor(logging.DEBUG):
             _log_answers(answers)
 
@@ -370,6 +387,8 @@ class Station:
 
 def _log_answers(answers: list[Message]) -> None:
     for message in answers:
+        if "/allocation/" not in message.topic:
+            continue
         answer = decode_allocation(message.payload)
         fields = {name: value for name, value in asdict(answer).items() if value is not None}
         log(logging.DEBUG, "answer", answer.status, **fields)

@@ -1,4 +1,4 @@
-"""The unit's records on disk: one SQLite table, a row a vehicle, in a folder that one unit locks.
+"""The unit's records on disk: one SQLite table, a row for each, in a folder that one unit locks.
 
 Each row carries a checksum. The row with the empty key is the header, written with every commit.
 The count of commits is also noted in the lock file, since SQLite drops a damaged tail of its
@@ -13,18 +13,18 @@ import secrets
 import sqlite3
 import sys
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
 from rsu.errors import InputError, RunError
 from rsu.mqtt.endpoint import Endpoint
 from rsu.service.clock import Reading
-from rsu.unit import Record
+from rsu.unit.kept import Changes, Kept, read_kept
 
-STORE_VERSION = 1
+STORE_VERSION = 2
 
 _APPLICATION_ID = int.from_bytes(b"rsu ")
 _MAX_WAL_BYTES = 8 * 2**20
@@ -61,7 +61,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.records: list[Record] = []
+        self.records: list[Kept] = []
         self.reading: Reading | None = None
         self._path = folder / "state.sqlite3"
         self._name, self._commits = secrets.token_hex(8), 0
@@ -84,7 +84,7 @@ class Store:
 
     def write(
         self,
-        changes: Mapping[tuple[str, str], Record | None],
+        changes: Changes,
         reading: Reading,
         *,
         wipe: bool = False,
@@ -123,10 +123,10 @@ class Store:
         if not fresh:
             if ask("PRAGMA application_id") != _APPLICATION_ID:
                 raise InputError(f"{self._path} is another program's database")
-            if (version := ask("PRAGMA user_version")) != STORE_VERSION:
+            if (version := ask("PRAGMA user_version")) not in (1, STORE_VERSION):
                 raise InputError(
                     f"the state in {self.folder} has version {version}; "
-                    f"this release reads {STORE_VERSION}"
+                    f"this release reads up to {STORE_VERSION}"
                 )
             if (verdict := ask("PRAGMA integrity_check(1)")) != "ok":
                 raise self._damaged(" ".join(str(verdict).split()))
@@ -144,24 +144,32 @@ class Store:
 
     def _load(self) -> None:
         query = "SELECT CAST(key AS BLOB), CAST(record AS BLOB) FROM records"
+        moved: dict[str, tuple[str, str]] = {}
         for key, row in self._db.execute(query):
             if key == b"":
-                header = self._unseal(key, row, _Header)
+                header = self._unseal(key, row, lambda fields: msgspec.convert(fields, _Header))
                 self._name, self._commits = header.name, header.commits
                 self.reading = header.reading
             else:
-                self.records.append(self._unseal(key, row, Record))
+                self.records.append(kept := self._unseal(key, row, read_kept))
+                if key.decode() != (new := f"{kept.intersection}/{kept.key}"):
+                    moved[key.decode()] = (new, _seal(new, kept))
         if self.records and self.reading is None:
             raise self._damaged("its header is missing")
         noted = os.read(self._lock, 20)
         if noted.isdigit() and int(noted) > self._commits:
             raise self._damaged(f"it holds {self._commits} of the {int(noted)} commits made")
+        if self._db.execute("PRAGMA user_version").fetchone()[0] != STORE_VERSION:
+            with self._db:
+                self._db.execute(_DELETE, (_encode(list(moved)).decode(),))
+                self._db.execute(_PUT, (_encode(dict(moved.values())).decode(),))
+                self._db.execute(f"PRAGMA user_version = {STORE_VERSION}")
 
-    def _unseal(self, key: bytes | None, row: bytes | None, kind: type[_T]) -> _T:
+    def _unseal(self, key: bytes | None, row: bytes | None, read: Callable[[Any], _T]) -> _T:
         if key is None or row is None or row[:8] != b"%08x" % zlib.crc32(key + row[9:]):
             raise self._damaged("a record does not match its checksum")
         try:
-            return msgspec.json.decode(row[9:], type=kind)
+            return read(msgspec.json.decode(row[9:], type=dict))
         except msgspec.DecodeError as error:
             raise self._damaged(f"a record is unreadable: {error}") from None
 

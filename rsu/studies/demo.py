@@ -79,7 +79,9 @@ class Demo:
                 show(outcome, began_ms)
 
             trips = _traffic(settings, endless=endless)
-            return await run_fleet(session, trips, seed=settings.seed, on_outcome=note, stop=stop)
+            return await run_fleet(
+                session, trips, seed=settings.seed, on_outcome=note, stop=stop, drives=endless
+            )
 
     def compare(self) -> dict[str, Results]:
         trips = sorted(self.trips, key=lambda trip: trip.desired_ms)

@@ -2,15 +2,13 @@
 
 from collections import Counter, deque
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 
 from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
 from rsu.scheduling.rounds import tried
 from rsu.settings import Settings
 from rsu.timers import Timers
-from rsu.unit.record import Record
-
-Changes = dict[tuple[str, str], Record | None]
-"""By (intersection, vehicle): the record to store, or None to delete it."""
+from rsu.unit.kept import Changes, Kept
 
 
 class Context:
@@ -23,8 +21,24 @@ class Context:
         self.changes: Changes | None = {} if journal else None
         self.counts: Counter[str] = Counter()
         self.faults: deque[str] = deque(maxlen=16)
-        # By (intersection, vehicle): when its record is forgotten.
+        # By (intersection, key): when that is forgotten.
         self.expiries = Timers[tuple[str, str]]()
+        # The intersections whose list of what is closed has changed.
+        self.news: dict[str, None] = {}
+
+    def keep(self, kept: Kept, forget_ms: int | None) -> None:
+        key = (kept.intersection, kept.key)
+        self.expiries.set(key, forget_ms)
+        if self.changes is not None:
+            self.changes[key] = kept
+
+    def drop(self, intersection: str, key: str) -> None:
+        self.expiries.set((intersection, key), None)
+        if self.changes is not None:
+            self.changes[intersection, key] = None
+
+    def allows_emergency(self, vehicle: str) -> bool:
+        return any(fnmatchcase(vehicle, glob) for glob in self.settings.emergency)
 
     def plan(self, requests: Sequence[Request], granted: Table, foreseen: Plan | None) -> Plan:
         """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""

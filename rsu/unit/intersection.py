@@ -1,10 +1,13 @@
-"""One intersection: its vehicles' records, the reports that wait, and the granted slots.
+"""One intersection: what each message and each deadline does to its vehicles.
 
 A message with a higher `seq` first ends whatever the vehicle had, and then leaves it:
 
     report, servable      pending, and granted when its round closes
     report, unservable    rejected
     cancel, done          released
+    blocked               blocked, if it can be in the junction; else rejected
+
+What becomes of the ground that it held is another matter: see `ground`.
 
 A lane's waiting vehicles are all behind its granted ones. So a vehicle that gives up a grant
 while followers hold theirs does not wait: it gets a slot ahead of them at once, or is rejected.
@@ -16,115 +19,186 @@ from msgspec.structs import replace
 
 from rsu.errors import InputError
 from rsu.protocol import Encoding, Message, PayloadError, Report
-from rsu.protocol.messages import AllocationStatus
+from rsu.protocol.messages import MAY_BEGIN_MS, AllocationStatus
 from rsu.protocol.times import STALE_MS, checked_times
-from rsu.scheduling import Body, Request, Round, Table
-from rsu.scheduling.rounds import MAX_ROUND, draw_lot, granted_with
-from rsu.scheduling.table import NO_FLOOR, Slot
+from rsu.protocol.topics import allocation_topic
+from rsu.scheduling import Body, Request, Round
+from rsu.scheduling.rounds import MAX_ROUND, granted_with
+from rsu.timers import soonest
+from rsu.unit.book import Book
 from rsu.unit.context import Context
 from rsu.unit.forecast import Forecast
+from rsu.unit.ground import STUCK, Ground
+from rsu.unit.kept import Kept, Order, ground_of
+from rsu.unit.openings import tell_of_opening
+from rsu.unit.operations import Operations
+from rsu.unit.priority import serve_emergencies
+from rsu.unit.recalls import Recalls
 from rsu.unit.record import Record
-
-# A round that must close `lead` before a vehicle's earliest time closes this much sooner, so that
-# a timer that fires a little late does not cost the vehicle that time.
-TIMER_ALLOWANCE_MS = 50
 
 
 class Intersection:
     def __init__(self, name: str, context: Context) -> None:
         self.name = name
-        self.records: dict[str, Record] = {}
-        # For each pending vehicle, when its round must close.
-        self.waiting: dict[str, int] = {}
+        self.book = Book(name, context)
         self._context = context
-        self._table = Table(context.separation)
+        self._occupancy = self.book.occupancy
+        self._table = self._occupancy.table
+        self._recalls = Recalls(self.book)
+        self.operations = Operations(self.book, self._recalls)
         self._arrivals = 0
-        self._closed_until = NO_FLOOR
         self._forecast: Forecast | None = None
-        # The vehicles that never had a report accepted, oldest first. They make room for others.
-        self._strays: dict[str, None] = {}
 
-    def restore(self, record: Record) -> None:
-        """Take back a record from before a restart."""
-        context = self._context
-        if record.basis != context.basis:
-            if record.status == "pending":
-                self._drop(record.vehicle)  # Its vehicle resends, and is then judged afresh.
-                return
-            if record.status == "granted":
-                # The old slot has no place in this layout, so everybody waits until it has passed.
-                separation, tick_ms = context.separation, context.settings.tick_ms
-                reach = max(separation.reach(separation.body(name)) for name in separation.lanes)
-                clear = max(-(-record.clear_ms // tick_ms), -(-record.start_ms // tick_ms) + reach)
-                self._closed_until = max(self._closed_until, clear)
-        elif record.status == "granted":
-            start, arrival, body = self._slot_of(record)
-            self._table.add(body, start, arrival)
-        elif record.status == "pending":
-            self.waiting[record.vehicle] = self._due_ms(record)
-        self._arrivals = max(self._arrivals, record.arrival)
-        self._keep(record)
+    @property
+    def round_at_ms(self) -> int | None:
+        return min(self.book.waiting.values(), default=None)
+
+    @property
+    def wake_at_ms(self) -> int | None:
+        silences, reminders = self._occupancy.silences, self._recalls.reminders
+        if silences.due or reminders.due:
+            return soonest(self.round_at_ms, silences.next_ms, reminders.next_ms)
+        return self.round_at_ms
+
+    def kept(self) -> list[Kept]:
+        occupancy = self._occupancy
+        return [
+            *self.book.records.values(),
+            *occupancy.loose.values(),
+            *occupancy.closures.values(),
+            *filter(None, [occupancy.handover]),
+            *self.operations.orders.values(),
+        ]
+
+    def restore(self, kept: Kept) -> None:
+        """Take back what was kept before a restart."""
+        foreign = isinstance(kept, Record) and kept.basis != self._context.basis
+        if isinstance(kept, Record) and foreign and kept.status == "pending":
+            self._context.drop(self.name, kept.key)  # Its vehicle resends, and is judged afresh.
+            return
+        if isinstance(kept, Record | Ground):
+            self._arrivals = max(self._arrivals, kept.arrival)
+        if isinstance(kept, Order):
+            self.operations.keep(kept)
+        elif not isinstance(kept, Record):
+            self._occupancy.restore(kept)
+        else:
+            self.book.keep(replace(kept, place_ms=0) if foreign else kept)
+            if kept.status == "granted":
+                self._occupancy.restore(ground_of(kept))
+            elif kept.reason == "revoked":
+                self._recalls.reminders.set(kept.vehicle, kept.arrived_ms)
 
     def receive(
         self, vehicle: str, seq: int, report: Report | PayloadError, encoding: Encoding, now_ms: int
     ) -> list[Message]:
         """Answer a message whose `seq` could be read."""
-        old = self.records.get(vehicle)
+        book, old = self.book, self.book.records.get(vehicle)
+        probe = report.probe if isinstance(report, Report) else None
         if old is not None and seq <= old.seq:
             self._context.counts["repeats"] += 1
-            return [old.answer(encoding)]
+            if probe is not None:
+                old = replace(old, probe=probe, probed_ms=now_ms)
+            return [old.answer(encoding, now_ms)]
         self._take_forecast()
-        if old is not None:
-            self._end(old, now_ms, crossed=isinstance(report, Report) and report.type == "done")
+        self._table.forget(now_ms // self._context.settings.tick_ms)
+        kind = report.type if isinstance(report, Report) else "bad"
+        freed, stuck = list[Ground](), False
+        if old is not None or self._occupancy.loose:
+            freed, stuck = self._end(vehicle, old, kind, seq, now_ms)
+        new = Record(self.name, vehicle, seq, "released", encoding, 0, probe=probe)
+        if probe is not None:
+            new = replace(new, probed_ms=now_ms)
         try:
             if isinstance(report, PayloadError):
                 raise report
-            if report.type != "report":
-                return [self._finish(vehicle, seq, "released", encoding, now_ms)]
-            return self._admit(self._pending(vehicle, report, encoding, now_ms), now_ms)
+            if kind == "report":
+                answers = self._admit(self._pending(new, old, report, now_ms), old, now_ms)
+            elif kind != "blocked":
+                answers = [self._finish(new, "released", now_ms, crossed=kind == "done")]
+            elif stuck:
+                answers = [self._finish(new, "blocked", now_ms), *self._recalls.enforce(now_ms)]
+            else:
+                raise PayloadError(
+                    "not_inside", "only the holder of a slot that has begun can block"
+                )
         except PayloadError as error:
-            return [self._finish(vehicle, seq, "rejected", encoding, now_ms, error)]
+            new = replace(new, reason=error.reason, detail=error.detail)
+            answers = [self._finish(new, "rejected", now_ms)]
+        if book.urgent:
+            return answers + serve_emergencies(book, self._recalls, now_ms)
+        for ground in freed:
+            answers += tell_of_opening(book, ground, now_ms)
+        return answers
 
-    def close_round(self, now_ms: int) -> list[Message]:
+    def command(self, operator: str, payload: bytes, now_ms: int) -> list[Message]:
+        self._take_forecast()
+        answers = self.operations.receive(operator, payload, now_ms)
+        return answers + serve_emergencies(self.book, self._recalls, now_ms)
+
+    def advance(self, now_ms: int) -> list[Message]:
+        answers = self._block_overdue(now_ms) + self._recalls.remind(now_ms)
+        if (due_ms := self.round_at_ms) is not None and due_ms <= now_ms:
+            answers += self._close_round(now_ms)
+        return answers
+
+    def forecast(self, until_ms: int) -> Forecast | None:
+        """The round as it will close by then, unless it is trivial or has been forecast already."""
+        book, due_ms = self.book, self.round_at_ms
+        if len(book.waiting) < 3 or self._forecast or due_ms is None or due_ms > until_ms:
+            return None
+        floor, table = book.floor(due_ms), self._table.copy()
+        table.forget(due_ms // self._context.settings.tick_ms)
+        requests = [book.request(record, floor) for record in book.in_line()]
+        self._forecast = Forecast(self._context.policy, requests, table)
+        return self._forecast
+
+    def forget(self, key: str, now_ms: int) -> list[Message]:
+        # A silence counts even if nobody looked until its slot was due to be forgotten.
+        answers, occupancy = self._block_overdue(now_ms), self._occupancy
+        if key in self.book.records:
+            self.book.forget(key)
+        elif (ground := occupancy.loose.get(key)) is not None:
+            if ground.status not in STUCK:
+                occupancy.remove(ground)
+        else:
+            self.operations.orders.pop(key, None)
+            occupancy.handover = occupancy.handover if key else None
+            self._context.drop(self.name, key)
+        self._table.forget(now_ms // self._context.settings.tick_ms)
+        return answers
+
+    def _block_overdue(self, now_ms: int) -> list[Message]:
+        if not self._occupancy.silences.due or not self._occupancy.take_overdue(now_ms):
+            return []
+        self._take_forecast()
+        return self._recalls.enforce(now_ms)
+
+    def _close_round(self, now_ms: int) -> list[Message]:
         """Plan all that wait, and grant those whose time has come."""
-        context = self._context
-        records, floor = self._in_line(), self._floor(now_ms)
-        requests = [self._request(record, floor) for record in records]
-        forecast = self._take_forecast()
+        book, context, forecast = self.book, self._context, self._take_forecast()
+        self._table.forget(now_ms // context.settings.tick_ms)
+        answers = []
+        if book.urgent:
+            answers, forecast = serve_emergencies(book, self._recalls, now_ms), None
+        records, floor = book.in_line(), book.floor(now_ms)
+        chosen = [i for i, record in enumerate(records) if book.waiting[record.vehicle] <= now_ms]
+        if not chosen and len(records) < MAX_ROUND:
+            return answers
+        requests = [book.request(record, floor) for record in records]
         foreseen = forecast.plan if forecast and forecast.requests == requests else None
         plan = context.plan(requests, self._table, foreseen)
-        chosen = [i for i, record in enumerate(records) if self.waiting[record.vehicle] <= now_ms]
         if context.policy.grants_all or len(records) >= MAX_ROUND:
             chosen = list(range(len(records)))
         elif len(chosen) < len(records):
             chosen = granted_with(Round(requests, self._table), plan.starts, chosen)
-        answers = []
         for index in chosen:
-            record = records[index]
-            del self.waiting[record.vehicle]
-            payment = record.payment
+            payment = records[index].payment
             if plan.payments is not None:
                 credits = plan.payments[index] * (context.settings.tick_ms / 1000) ** 2
-                payment = round(float(credits) + (payment or 0.0), 6)
-            answers.append(self._grant(record, plan.starts[index], payment))
+                payment = round(credits + (payment or 0.0), 6)
+            answers.append(book.grant(records[index], plan.starts[index], payment, now_ms))
         return answers
-
-    def forecast(self, due_ms: int) -> Forecast | None:
-        """The round as it would close then, unless it is trivial or has been forecast already."""
-        if len(self.waiting) < 3 or self._forecast is not None:
-            return None
-        floor, table = self._first_tick(due_ms), self._table.copy()
-        table.forget(due_ms // self._context.settings.tick_ms)
-        requests = [self._request(record, floor) for record in self._in_line()]
-        self._forecast = Forecast(self._context.policy, requests, table)
-        return self._forecast
-
-    def forget(self, vehicle: str, now_ms: int) -> None:
-        del self.records[vehicle]
-        self.waiting.pop(vehicle, None)
-        self._strays.pop(vehicle, None)
-        self._table.forget(now_ms // self._context.settings.tick_ms)
-        self._drop(vehicle)
 
     def _take_forecast(self) -> Forecast | None:
         forecast, self._forecast = self._forecast, None
@@ -132,69 +206,70 @@ class Intersection:
             forecast.wanted = False
         return forecast
 
-    def _end(self, old: Record, now_ms: int, *, crossed: bool) -> None:
-        self.waiting.pop(old.vehicle, None)
-        if old.status != "granted":
-            return
-        if not (crossed and old.start_ms <= now_ms):
-            if old.basis == self._context.basis:
-                self._table.remove(self._slot_of(old))
-        elif old.clear_ms > now_ms:
-            # A slot that was used goes on keeping others at their distance, after a restart too.
-            self._keep(replace(old, vehicle=f"/{old.arrival}", forget_ms=old.clear_ms))
+    def _end(
+        self, vehicle: str, old: Record | None, kind: str, seq: int, now_ms: int
+    ) -> tuple[list[Ground], bool]:
+        """Returns the ground that is now free, and whether the vehicle stands in the junction."""
+        freed, stuck = [], False
+        if old is not None:
+            self.book.unlist(old)
+            self._recalls.reminders.set(vehicle, None)
+        for ground in self._occupancy.grounds_of(vehicle, old.arrival if old else 0):
+            # Stuck ground outlasts its vehicle's record, and must itself know a late copy.
+            after = self._occupancy.hear(ground, kind, seq, now_ms) if seq > ground.seq else ground
+            freed += [ground] * (after is None)
+            stuck |= after is not None and after.status == "blocked"
+        return freed, stuck
 
-    def _make_room(self) -> bool:
-        """Whether one more vehicle can be remembered, if need be in place of a stray."""
-        while len(self.records) >= self._context.settings.max_vehicles:
-            if not self._strays:
-                return False
-            vehicle = next(iter(self._strays))
-            del self._strays[vehicle], self.records[vehicle]
-            self._drop(vehicle)
-        return True
-
-    def _pending(self, vehicle: str, report: Report, encoding: Encoding, now_ms: int) -> Record:
-        settings, separation = self._context.settings, self._context.separation
-        earliest, desired = checked_times(report, now_ms, settings.tick_ms, settings.horizon_ms)
+    def _body(self, report: Report) -> Body:
+        separation, limit_ms = self._context.separation, self._context.settings.max_slot_ms
         try:
-            body = separation.body(report.movement, report.length_m, report.speed_mps)
+            body = separation.body(
+                report.movement, report.length_m, report.speed_mps, report.hold_ms
+            )
         except InputError as error:
             known = report.movement in separation.lanes or len(separation.lanes) == 1
             raise PayloadError("invalid" if known else "unknown_movement", str(error)) from None
-        old = self.records.get(vehicle)
-        if old is None and not self._make_room():
+        if limit_ms and (slot_ms := separation.duration_ms(body)) > limit_ms:
+            raise PayloadError(
+                "too_long", f"its slot would last {slot_ms} ms; the limit is {limit_ms}"
+            )
+        return body
+
+    def _pending(self, new: Record, old: Record | None, report: Report, now_ms: int) -> Record:
+        context, settings = self._context, self._context.settings
+        earliest, desired = checked_times(report, now_ms, settings.tick_ms, settings.horizon_ms)
+        body = self._body(report)
+        if old is None and not self.book.make_room():
             raise PayloadError(
                 "full", f"the intersection is at its limit of {settings.max_vehicles} vehicles"
             )
         # A report is a revision unless the vehicle's last one has run its course.
-        if old is not None and not (
-            old.status == "pending" or (old.status == "granted" and now_ms < old.clear_ms)
-        ):
-            old = None
-        lane = separation.lanes[body.movement]
+        revised = old if old is not None and old.is_under_way(now_ms) else None
         if (
             old is not None
-            and old.basis == self._context.basis
-            and separation.lanes[old.movement] == lane
+            and old.basis == context.basis
+            and self.book.lane_of(old) == context.separation.lanes[body.movement]
+            and (revised or self._missed_its_turn(old, Request(earliest, desired, body), now_ms))
         ):
             arrival = old.arrival
         else:
             arrival = self._arrivals = self._arrivals + 1
-        arrived_ms = now_ms if old is None else old.arrived_ms
-        deadline_ms = min(
-            arrived_ms + settings.window_ms, earliest * settings.tick_ms - settings.lead_ms
-        )
+        arrived_ms = now_ms if revised is None else revised.arrived_ms
+        emergency = report.emergency and context.allows_emergency(new.vehicle)
+        if emergency:
+            deadline_ms = now_ms + settings.stop_ms - settings.lead_ms
+        else:
+            last_ms = earliest * settings.tick_ms - settings.lead_ms
+            deadline_ms = min(arrived_ms + settings.window_ms, last_ms)
         if report.decide_by is not None:
             deadline_ms = min(deadline_ms, math.floor(report.decide_by))
-        return Record(
-            self.name,
-            vehicle,
-            report.seq,
-            "pending",
-            encoding,
+        return replace(
+            new,
+            status="pending",
             # A late copy of this report must find the record, or else be stale.
             forget_ms=max(now_ms, (desired + 1) * settings.tick_ms) + STALE_MS,
-            basis=self._context.basis,
+            basis=context.basis,
             arrival=arrival,
             arrived_ms=arrived_ms,
             movement=body.movement,
@@ -203,131 +278,100 @@ class Intersection:
             earliest_ms=earliest * settings.tick_ms,
             desired_ms=desired * settings.tick_ms,
             decide_at_ms=max(deadline_ms, now_ms),
-            payment=None if old is None else old.payment,
+            payment=None if revised is None else revised.payment,
+            hold_ms=report.hold_ms,
+            emergency=emergency,
         )
 
-    def _admit(self, record: Record, now_ms: int) -> list[Message]:
-        floor = self._floor(now_ms)
-        if (room := self._table.lane_room(_body_of(record), record.arrival)) is not None:
-            start = self._ahead_of_followers(self._request(record, floor), *room)
-            return [self._grant(record, start, record.payment)]
-        self._keep(record)
-        due_ms = self.waiting[record.vehicle] = self._due_ms(record)
-        answers = []
-        if due_ms <= now_ms or len(self.waiting) >= MAX_ROUND:
-            answers = self.close_round(now_ms)
-        if record.vehicle in self.waiting:
+    def _missed_its_turn(self, old: Record, request: Request, now_ms: int) -> bool:
+        """Whether a vehicle that never said `done` still heads its lane, or is on another trip.
+
+        It is taken to head it if nobody behind it has crossed, and it asks to go before them all.
+        """
+        book, lane = self.book, self.book.lane_of(old)
+        if lane is None or not (old.status == "granted" or old.place_ms):
+            return False
+        behind = [
+            r for r in book.records.values() if r.arrival > old.arrival and book.lane_of(r) == lane
+        ]
+        wish_ms = request.desired * self._context.settings.tick_ms
+        for other in behind:
+            if other.status == "granted":
+                if other.clear_ms <= now_ms or now_ms < other.start_ms < wish_ms:
+                    return False
+            elif other.status == "pending":
+                if other.desired_ms < wish_ms:
+                    return False
+            elif other.status != "rejected":
+                return False
+        room = self._room(request.body, old.arrival, now_ms)
+        return bool(behind) and (room is None or self._ahead(request, room, now_ms) is not None)
+
+    def _admit(self, record: Record, old: Record | None, now_ms: int) -> list[Message]:
+        book, recalls, answers = self.book, self._recalls, []
+        was_parked = old is not None and old.place_ms > now_ms and old.arrival == record.arrival
+        if (book.parked or self._occupancy.shut) and (
+            cause := recalls.cause_to_wait(record, now_ms)
+        ):
+            answers.append(recalls.park(record, "closed", cause, now_ms))
+            leads = record.arrival < self._arrivals and not (
+                was_parked and old and not old.clear_ms
+            )
+            return answers + (recalls.enforce(now_ms) if leads else [])
+        if (room := self._room(record.body, record.arrival, now_ms)) is not None:
+            request = book.request(record, book.floor(now_ms))
+            if (start := self._ahead(request, room, now_ms)) is not None:
+                return [book.grant(record, start, record.payment, now_ms)]
+            if not was_parked:
+                raise PayloadError(
+                    "lane_blocked",
+                    "no slot is free ahead of those held by the vehicles behind in this lane; "
+                    "a new report joins the back of the lane",
+                )
+            answers = recalls.revoke_behind(record, now_ms)
+        book.keep(record)
+        if book.urgent:
+            answers += serve_emergencies(book, recalls, now_ms)
+        if book.waiting.get(record.vehicle, math.inf) <= now_ms or len(book.waiting) >= MAX_ROUND:
+            answers += self._close_round(now_ms)
+        if record.vehicle in book.waiting:
             self._context.counts["pending"] += 1
-            answers.append(record.answer())
+            if book.urgent:  # It may have been told already that it is put off.
+                topic = allocation_topic(self.name, record.vehicle)
+                answers = [answer for answer in answers if answer.topic != topic]
+            answers.append(book.records[record.vehicle].answer(None, now_ms))
         return answers
 
-    def _ahead_of_followers(self, request: Request, first: int, last: int) -> int:
-        first = max(first, request.earliest)
+    def _room(self, body: Body, arrival: int, now_ms: int) -> tuple[int, int] | None:
+        begun = (now_ms + MAY_BEGIN_MS) // self._context.settings.tick_ms
+        return self._table.lane_room(body, arrival, begun)
+
+    def _ahead(self, request: Request, room: tuple[int, int], now_ms: int) -> int | None:
+        """The free start nearest its wish that lies in this room, ahead of its followers."""
+        first, last = max(room[0], request.earliest, self.book.floor(now_ms)), room[1]
         aim = max(first, min(request.desired, last))
         around = (
             self._table.last_free(request.body, aim, first),
             self._table.first_free(request.body, aim),
         )
         starts = [start for start in around if start is not None and start <= last]
-        if not starts:
-            raise PayloadError(
-                "lane_blocked",
-                "no slot is free ahead of those held by the vehicles behind in this lane; "
-                "a new report joins the back of the lane",
-            )
-        return min(starts, key=lambda start: abs(start - request.desired))
-
-    def _grant(self, record: Record, start: int, payment: float | None) -> Message:
-        separation, body = self._context.separation, _body_of(record)
-        self._table.add(body, start, record.arrival)
-        start_ms = start * separation.tick_ms
-        end_ms = start_ms + separation.duration_ms(body)
-        clear_ms = max(end_ms, start_ms + separation.reach(body) * separation.tick_ms)
-        granted = replace(
-            record,
-            status="granted",
-            start_ms=start_ms,
-            end_ms=end_ms,
-            clear_ms=clear_ms,
-            forget_ms=max(record.forget_ms, clear_ms + STALE_MS),
-            payment=payment,
-        )
-        self._keep(granted)
-        self._context.counts["granted"] += 1
-        return granted.answer()
+        return min(starts, key=lambda start: abs(start - request.desired), default=None)
 
     def _finish(
-        self,
-        vehicle: str,
-        seq: int,
-        status: AllocationStatus,
-        encoding: Encoding,
-        now_ms: int,
-        error: PayloadError | None = None,
+        self, new: Record, status: AllocationStatus, now_ms: int, *, crossed: bool = False
     ) -> Message:
-        old = self.records.get(vehicle)
-        record = Record(
-            self.name,
-            vehicle,
-            seq,
-            status,
-            encoding,
-            forget_ms=max(now_ms, now_ms if old is None else old.desired_ms) + STALE_MS,
+        old = self.book.records.get(new.vehicle)
+        desired_ms = now_ms if old is None else old.desired_ms
+        record = replace(
+            new,
+            status=status,
+            forget_ms=max(now_ms, desired_ms) + STALE_MS,
             arrival=0 if old is None else old.arrival,
-            desired_ms=now_ms if old is None else old.desired_ms,
-            reason=None if error is None else error.reason,
-            detail=None if error is None else error.detail,
+            desired_ms=desired_ms,
+            # Which shows that those ahead of it in that lane have crossed too.
+            movement=old.movement if old is not None and (crossed or status == "blocked") else "",
         )
-        if old is not None or len(self.records) < self._context.settings.max_vehicles:
-            self._keep(record)
-        self._context.counts[status if error is None else f"rejected.{error.reason}"] += 1
-        return record.answer()
-
-    def _floor(self, now_ms: int) -> int:
-        """The first tick that may be granted now."""
-        self._table.forget(now_ms // self._context.settings.tick_ms)
-        return self._first_tick(now_ms)
-
-    def _first_tick(self, now_ms: int) -> int:
-        settings = self._context.settings
-        return max(-(-(now_ms + settings.lead_ms) // settings.tick_ms), self._closed_until)
-
-    def _in_line(self) -> list[Record]:
-        return sorted((self.records[name] for name in self.waiting), key=lambda r: r.arrival)
-
-    def _due_ms(self, record: Record) -> int:
-        last_ms = record.earliest_ms - self._context.settings.lead_ms - TIMER_ALLOWANCE_MS
-        return min(record.decide_at_ms, last_ms)
-
-    def _request(self, record: Record, floor: int) -> Request:
-        settings = self._context.settings
-        return Request(
-            max(record.earliest_ms // settings.tick_ms, floor),
-            max(record.desired_ms // settings.tick_ms, floor),
-            _body_of(record),
-            draw_lot(settings.seed, self.name, record.arrival),
-        )
-
-    def _slot_of(self, record: Record) -> Slot:
-        return Slot(
-            record.start_ms // self._context.settings.tick_ms, record.arrival, _body_of(record)
-        )
-
-    def _keep(self, record: Record) -> None:
-        self._context.expiries.set((self.name, record.vehicle), record.forget_ms)
-        self.records[record.vehicle] = record
-        if record.arrival or record.status == "granted":
-            self._strays.pop(record.vehicle, None)
-        else:
-            self._strays[record.vehicle] = None
-        if self._context.changes is not None:
-            self._context.changes[self.name, record.vehicle] = record
-
-    def _drop(self, vehicle: str) -> None:
-        self._context.expiries.set((self.name, vehicle), None)
-        if self._context.changes is not None:
-            self._context.changes[self.name, vehicle] = None
-
-
-def _body_of(record: Record) -> Body:
-    return Body(record.movement, record.length_m, record.speed_mps)
+        if old is not None or not self.book.full:
+            self.book.keep(record)
+        self._context.counts[status if new.reason is None else f"rejected.{new.reason}"] += 1
+        return record.answer(None, now_ms)

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from rsu.protocol import Allocation, Encoding, Message, allocation_topic, encode
 from rsu.protocol.messages import VERSION, AllocationStatus
+from rsu.scheduling import Body
 
 
 class Record(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -12,8 +13,9 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
     `arrival` is its number in order of first reports, and `arrived_ms` the time of that report.
     A grant delays nobody from `clear_ms` on. `basis` names the layout and grid under which the
     record was made. `payment` is all that the vehicle owes, for grants that it gave up too.
-
-    A grant under a name that no vehicle can have, empty or with a slash, only keeps others clear.
+    One that was told to wait keeps others of its lane behind it until `place_ms`. One that waits
+    for an emergency vehicle is not decided before `paused_ms`. `probe` came with its newest
+    message, at `probed_ms`.
     """
 
     intersection: str
@@ -37,9 +39,32 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
     payment: float | None = None
     reason: str | None = None
     detail: str | None = None
+    hold_ms: int = 0
+    emergency: bool = False
+    place_ms: int = 0
+    paused_ms: int = 0
+    probe: int | None = None
+    probed_ms: int = 0
 
-    def answer(self, encoding: Encoding | None = None) -> Message:
-        granted = self.status == "granted"
+    @property
+    def key(self) -> str:
+        return self.vehicle
+
+    @property
+    def body(self) -> Body:
+        body = Body(self.movement, self.length_m, self.speed_mps)
+        return body.held(self.hold_ms) if self.hold_ms else body
+
+    def is_under_way(self, now_ms: int) -> bool:
+        """Whether it waits, holds a slot that has not passed, or keeps its place."""
+        if self.status == "granted":
+            return now_ms < self.clear_ms
+        return self.status == "pending" or (self.place_ms != 0 and now_ms < self.place_ms)
+
+    def answer(
+        self, encoding: Encoding | None = None, now_ms: int = 0, sooner_ms: int | None = None
+    ) -> Message:
+        granted, probed = self.status == "granted", self.probe is not None
         allocation = Allocation(
             VERSION,
             self.intersection,
@@ -52,6 +77,13 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
             payment=self.payment if granted else None,
             reason=self.reason,
             detail=self.detail,
+            hold_ms=self.hold_ms if granted else 0,
+            emergency=granted and self.emergency,
+            sooner=sooner_ms,
+            probe=self.probe,
+            probed_at=self.probed_ms if probed else None,
+            now=now_ms if probed else None,
         )
         payload = encode(allocation, encoding or self.encoding)
-        return Message(allocation_topic(self.intersection, self.vehicle), payload, held=granted)
+        held = granted or self.status == "blocked" or self.reason == "revoked"
+        return Message(allocation_topic(self.intersection, self.vehicle), payload, held=held)

@@ -24,12 +24,14 @@ from rsu.protocol import (
 )
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
-from rsu.settings import ANNOUNCED, Settings
+from rsu.settings import ANNOUNCED, ANNOUNCED_IF_SET, Settings
 from rsu.timers import Timers
-from rsu.unit.context import Changes, Context
+from rsu.unit.context import Context
 from rsu.unit.forecast import Forecast
 from rsu.unit.intersection import Intersection
-from rsu.unit.record import Record
+from rsu.unit.kept import Changes, Kept
+
+_ASKING = ("report", "command")
 
 Tap = Callable[[int, Message | None, list[Message]], None]
 """Told of each step: the unit's time, the message that came in if one did, and those sent."""
@@ -43,8 +45,8 @@ class Unit:
     are enough to repeat a run. Time never runs backwards here: an earlier `now_ms` counts as the
     latest one seen.
 
-    `policy` is needed only if `settings.policy` is not built in. `records` are those kept from
-    before a restart. With `journal`, `take_changes` gives what a store must write.
+    `policy` is needed only if `settings.policy` is not built in. `records` are what `records()`
+    gave before a restart. With `journal`, `take_changes` gives what a store must write.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class Unit:
         intersections: Iterable[str],
         *,
         policy: Policy | None = None,
-        records: Iterable[Record] = (),
+        records: Iterable[Kept] = (),
         journal: bool = False,
     ) -> None:
         policy = policy or POLICIES.get(settings.policy)
@@ -82,13 +84,13 @@ class Unit:
 
     @property
     def counts(self) -> Counter[str]:
-        """Running totals: received, ignored, repeats, rounds, pending, granted, released,
-        rejected.<reason> and policy_faults."""
+        """Running totals: received, ignored, repeats, rounds, pending, granted, released, blocked,
+        rejected.<reason>, commands.<action> and policy_faults."""
         return self._context.counts
 
     @property
     def wake_at_ms(self) -> int | None:
-        """When the next round closes, if any report waits."""
+        """When the next round closes, a revocation is repeated, or a `done` is overdue."""
         return self._rounds.next_ms
 
     @property
@@ -99,13 +101,26 @@ class Unit:
     def knows(self, intersection: str, vehicle: str) -> bool:
         """Whether a report of this vehicle was accepted, and is not yet forgotten."""
         place = self._intersections.get(intersection)
-        record = place.records.get(vehicle) if place else None
+        record = place.book.records.get(vehicle) if place else None
         return record is not None and record.arrival > 0
+
+    def closed(self, intersection: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The movements that get no grant now, and the vehicles that block the junction."""
+        place = self._intersections.get(intersection)
+        if place is None or not place.book.occupancy.shut:
+            return (), ()
+        return place.operations.closed(), place.operations.blocked()
+
+    def take_news(self) -> list[str]:
+        """The intersections where that has changed since the last call. `announce` them."""
+        if news := list(self._context.news):
+            self._context.news.clear()
+        return news
 
     def forecasts(self, until_ms: int) -> list[Forecast]:
         """The rounds that will close by then, to be planned ahead. This changes no answer."""
         due = sorted((ms, name) for name, ms in self._rounds.due.items() if ms <= until_ms)
-        forecasts = (self._intersections[name].forecast(due_ms) for due_ms, name in due)
+        forecasts = (self._intersections[name].forecast(until_ms) for _, name in due)
         return [forecast for forecast in forecasts if forecast is not None]
 
     def receive(self, message: Message, now_ms: int) -> list[Message]:
@@ -138,18 +153,18 @@ class Unit:
             messages += [Message(layout_topic(name), payload, True) for name in names]
         rules = {name: getattr(settings, name) for name in ANNOUNCED}
         rules |= {"layout": settings.layout.name, "layout_digest": self._context.layout_digest}
+        rules |= {name: getattr(settings, name) or None for name in ANNOUNCED_IF_SET}
         for name in names:
-            status = Status(online, now_ms, VERSION, name, **rules)
+            closed, blocked = self.closed(name)
+            status = Status(online, now_ms, VERSION, name, **rules, closed=closed, blocked=blocked)
             messages.append(Message(status_topic(name), encode(status, "json"), retain=True))
         for tap in self.taps:
             tap(max(now_ms, self._now_ms), None, messages)
         return messages
 
-    def records(self) -> list[Record]:
-        """All that the unit remembers of vehicles."""
-        return [
-            record for place in self._intersections.values() for record in place.records.values()
-        ]
+    def records(self) -> list[Kept]:
+        """All that the unit remembers: vehicles, ground that they may be on, and closures."""
+        return [kept for place in self._intersections.values() for kept in place.kept()]
 
     def take_changes(self) -> Changes:
         """The records changed since the last call. Store them before sending a held message."""
@@ -167,22 +182,25 @@ class Unit:
 
     def _pass_time(self, now_ms: int) -> list[Message]:
         now_ms = self._now_ms = max(now_ms, self._now_ms)
-        for _, (name, vehicle) in self._context.expiries.take(now_ms):
-            self._intersections[name].forget(vehicle, now_ms)
-            self._set_timer(self._intersections[name])
         answers = []
+        for _, (name, key) in self._context.expiries.take(now_ms):
+            answers += self._intersections[name].forget(key, now_ms)
+            self._set_timer(self._intersections[name])
         for _, name in self._rounds.take(now_ms):
-            intersection = self._intersections[name]
-            answers += intersection.close_round(now_ms)
-            self._set_timer(intersection)
+            answers += self._intersections[name].advance(now_ms)
+            self._set_timer(self._intersections[name])
         return answers
 
     def _answer(self, message: Message) -> list[Message]:
         topic = parse_topic(message.topic)
         intersection = self._intersections.get(topic.intersection) if topic else None
-        if topic is None or intersection is None or topic.kind != "report" or message.retain:
+        if topic is None or intersection is None or topic.kind not in _ASKING or message.retain:
             self.counts["ignored"] += 1
             return []
+        if topic.kind == "command":
+            answers = intersection.command(topic.vehicle, message.payload, self._now_ms)
+            self._set_timer(intersection)
+            return answers
         self.counts["received"] += 1
         encoding = encoding_of(message.payload)
         report: Report | PayloadError
@@ -215,7 +233,7 @@ class Unit:
         return [Message(reply_to, encode(rejection, encoding))]
 
     def _set_timer(self, intersection: Intersection) -> None:
-        self._rounds.set(intersection.name, min(intersection.waiting.values(), default=None))
+        self._rounds.set(intersection.name, intersection.wake_at_ms)
 
     def _tell(self, message: Message | None, answers: list[Message]) -> list[Message]:
         for tap in self.taps:

@@ -138,7 +138,7 @@ def test_what_was_flushed_can_be_read_while_the_unit_runs(tmp_path, name):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda text: text.replace('"version":1', '"version":2', 1), "has version 2"),
+        (lambda text: text.replace('"version":2', '"version":3', 1), "has version 3"),
         (lambda text: text[:100], "header is damaged or cut off"),
         (lambda text: text.split("\n", 1)[1], "lacks its first line"),
         (lambda text: text.replace('"tick_ms":100', '"tick_ms":0'), "tick_ms must be"),

@@ -267,4 +267,10 @@ def test_the_checker_imports_none_of_the_code_that_it_judges():
     source = "".join(path.read_text() for path in (ROOT / "rsu/safety").glob("*.py"))
     imported = set(re.findall(r"^\s*(?:from|import) (rsu\S*)", source, re.MULTILINE))
     others = {name for name in imported if not name.startswith("rsu.safety.")}
-    assert others == {"rsu.layout", "rsu.protocol", "rsu.settings"}
+    assert others == {
+        "rsu.layout",
+        "rsu.protocol",
+        "rsu.protocol.messages",
+        "rsu.results",
+        "rsu.settings",
+    }

@@ -1,7 +1,7 @@
 """Our own log: JSON lines, a header first. Payloads are raw bytes, in base64."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -11,10 +11,10 @@ from rsu.logs.formats.lines import Lines
 from rsu.protocol import Message
 from rsu.settings import Settings
 from rsu.trips import Outcome, Trip
-from rsu.unit import Record
+from rsu.unit.kept import Kept, read_kept
 
 FORMAT = "rsu-log"
-VERSION = 1
+VERSION = 2
 # Of a larger payload this much is kept, with its size: a unit refuses it by size alone.
 MAX_KEPT_BYTES = 2**20
 
@@ -42,7 +42,7 @@ class _Line(Struct, tag_field="kind", omit_defaults=True, gc=False):
 
 
 class State(_Line, tag="state"):
-    record: Record
+    record: Any
 
 
 class _Timed(_Line):
@@ -129,15 +129,15 @@ def is_header(line: str) -> bool:
         return line.startswith(f'{{"format":"{FORMAT}"')
 
 
-def read_start(lines: Lines) -> tuple[Header, list[Record]]:
+def read_start(lines: Lines) -> tuple[Header, list[Kept]]:
     """The header, and the records that the unit started with."""
     rest = iter(lines)
     first = next(line for line in rest if is_header(line))
     try:
         fields = msgspec.json.decode(first)
-        if (version := fields.get("version")) != VERSION:
+        if (version := fields.get("version")) not in (1, VERSION):
             raise lines.fault(
-                f"the log has version {repr(version)[:20]}; this release reads version {VERSION}"
+                f"the log has version {repr(version)[:20]}; this release reads up to {VERSION}"
             )
         header = msgspec.convert(fields, Header)
     except _UNREADABLE as error:
@@ -152,10 +152,14 @@ def read_start(lines: Lines) -> tuple[Header, list[Record]]:
             break
         if not isinstance(item, State):
             break
-        values = msgspec.structs.asdict(item.record).items()
+        try:
+            kept = read_kept(msgspec.convert(item.record, dict))
+        except _UNREADABLE as error:
+            raise lines.fault(f"the log is damaged: {str(error)[:200]}") from None
+        values = msgspec.structs.asdict(kept).items()
         if any(name.endswith("_ms") and abs(value or 0) > MAX_TIME_MS for name, value in values):
             raise lines.fault("the starting state holds a time that cannot be")
-        records.append(item.record)
+        records.append(kept)
     return header, records
 
 

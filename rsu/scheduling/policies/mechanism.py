@@ -28,8 +28,10 @@ def plan(round_: Round) -> Plan:
 
 
 def _as_pair(round_: Round, first: int, second: int, taken: Table) -> tuple[int, int] | None:
-    """The pair rule's slots, unless a taken slot is in their way."""
+    """The pair rule's slots, unless one has a hold or a taken slot is in their way."""
     a, b = round_.requests[first], round_.requests[second]
+    if a.body.hold_ms or b.body.hold_ms:
+        return None
     outcomes = pair_rule(
         (a.earliest, a.desired), (b.earliest, b.desired), taken.separation.crossing
     )

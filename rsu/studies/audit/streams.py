@@ -181,6 +181,11 @@ def _gains(turns: list[tuple[Trip, _End, dict[Tactic, _End]]], tactics: list[Tac
     )
 
 
+def _vehicles(unit: Unit) -> list[Record]:
+    """All that it keeps, since these vehicles give up no slot."""
+    return [kept for kept in unit.records() if isinstance(kept, Record)]
+
+
 class _Stream:
     def __init__(
         self, policy: Policy, settings: Settings, trips: Sequence[Trip], ahead_ms: int
@@ -198,8 +203,8 @@ class _Stream:
                     pass
                 sent += 1
                 # The next coin follows from the newest arrival, even once that is forgotten.
-                newest = [max(unit.records() + newest, key=lambda record: record.arrival)]
-            records = unit.records()
+                newest = [max(_vehicles(unit) + newest, key=lambda record: record.arrival)]
+            records = _vehicles(unit)
             known = {record.vehicle for record in records}
             yield liar, records + [r for r in newest if r.vehicle not in known], sent
 

@@ -126,11 +126,20 @@ def keys_of(cells: Sequence[Cell]) -> list[str]:
     release = version("rsu").encode()
     return [
         hashlib.blake2b(
-            release + policies[cell.policy] + strategies[cell.strategy] + msgspec.json.encode(cell),
+            release + policies[cell.policy] + strategies[cell.strategy] + _text_of(cell),
             digest_size=16,
         ).hexdigest()
         for cell in cells
     ]
+
+
+def _text_of(cell: Cell) -> bytes:
+    """Settings that are newer than the journal's format count only where they are set."""
+    fields, defaults = msgspec.to_builtins(cell), Settings()
+    for name in Settings.__struct_fields__[Settings.__struct_fields__.index("seed") + 1 :]:
+        if getattr(cell.settings, name) == getattr(defaults, name):
+            del fields["settings"][name]
+    return msgspec.json.encode(fields)
 
 
 def _source_of(function: object) -> bytes:
