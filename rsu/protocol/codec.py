@@ -25,6 +25,7 @@ MAX_PAYLOAD_BYTES = 4096
 
 _BOM = b"\xef\xbb\xbf"
 _WHOLE_FIELDS = ("seq", "v", "decide_at", "start", "end", "now", "hold_ms", "probe", "probed_at")
+_SHORT_HEADERS = [bytes([0x80 + count]) for count in range(16)]
 _UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, TypeError, OverflowError)
 _ENCODERS = {"msgpack": msgspec.msgpack.Encoder().encode, "json": msgspec.json.Encoder().encode}
 
@@ -47,7 +48,11 @@ def encoding_of(payload: bytes) -> Encoding:
 
 
 def encode(message: Struct | dict[Any, Any], encoding: Encoding = "msgpack") -> bytes:
-    return _ENCODERS[encoding](message)
+    payload = _ENCODERS[encoding](message)
+    # For a type of over 15 fields msgspec writes the long header, however few of them are set.
+    if payload[0] == 0xDE and payload[1] == 0 and payload[2] < 16:
+        return _SHORT_HEADERS[payload[2]] + payload[3:]
+    return payload
 
 
 class _Decoder(Generic[_T]):

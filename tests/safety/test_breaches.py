@@ -273,4 +273,5 @@ def test_the_checker_imports_none_of_the_code_that_it_judges():
         "rsu.protocol.messages",
         "rsu.results",
         "rsu.settings",
+        "rsu.trips",
     }

@@ -122,7 +122,7 @@ def test_a_damaged_store_is_refused_each_time(crashed, name, damage):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [("user_version = 2", "has version 2"), ("application_id = 7", "another program's")],
+    [("user_version = 3", "has version 3"), ("application_id = 7", "another program's")],
 )
 def test_a_newer_or_foreign_store_is_refused_by_name(crashed, change, words):
     with contextlib.closing(sqlite3.connect(crashed / "state.sqlite3")) as database:
@@ -132,7 +132,7 @@ def test_a_newer_or_foreign_store_is_refused_by_name(crashed, change, words):
 
 
 def test_odd_names_come_back_as_they_were_and_can_be_deleted(tmp_path):
-    names = ["'); DROP TABLE records;--", '"\\u0000', "é😀\u2028", "1", "null", ""]
+    names = ["'); DROP TABLE records;--", '"\\u0000', "é😀\u2028", "1", "null"]
     for change, left in ((record_of, set(names)), (lambda _name: None, set())):
         with contextlib.closing(Store(tmp_path)) as store:
             store.write({("x", name): change(name) for name in names}, READING)

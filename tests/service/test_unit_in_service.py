@@ -8,7 +8,7 @@ from rsu.layout import FOUR_WAY, SINGLE
 from rsu.protocol import Message, Report, encode
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
-from rsu.unit import Unit
+from rsu.unit import Record, Unit
 from tests.core.support import Bench
 
 
@@ -44,7 +44,8 @@ def test_a_stray_that_is_forgotten_and_comes_back_is_counted_once():
         bench.wait(bench.now + rng.randrange(6000))
         ahead_ms = rng.choice((1000, 10**9, 10**9))
         bench.send(f"v{rng.randrange(40)}", seq, desired=bench.now + ahead_ms)
-        assert len(bench.unit.records()) <= min(8, bench.unit.remembered)
+        vehicles = [kept for kept in bench.unit.records() if isinstance(kept, Record)]
+        assert len(vehicles) <= min(8, bench.unit.remembered)
         assert bench.unit.remembered <= 16
     bench.wait(bench.now + 500_000)
     assert bench.unit.remembered == 0
