@@ -18,10 +18,13 @@ _RANGES = {
     "max_slot_ms": (0, 86_400_000),
     "done_within_ms": (0, 50_000),
     "stop_ms": (0, 600_000),
+    "gate_ms": (0, 3_600_000),
+    "max_weight": (1, 1000),
 }
 # Those that a status tells, with the layout.
 ANNOUNCED = ("policy", "tick_ms", "crossing_ms", "window_ms", "lead_ms", "horizon_ms")
 ANNOUNCED_IF_SET = ("max_slot_ms", "done_within_ms")
+ANNOUNCED_IF_ROLLING = ("gate_ms", "max_weight")
 MAX_GLOBS = 64
 
 
@@ -45,7 +48,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     `max_slot_ms` caps a slot's length. A slot's holder that is silent `done_within_ms` after its
     end counts as blocked. Either is off at 0. `emergency` holds the patterns of the names that may
-    go first, and no grant that starts within `stop_ms` is revoked for them.
+    go first, and no grant that starts within `stop_ms` is revoked for them. `gate_ms` and
+    `max_weight` are for a policy that rolls.
     """
 
     policy: str = "mechanism"
@@ -61,6 +65,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     done_within_ms: int = 0
     emergency: tuple[str, ...] = ()
     stop_ms: int = 3000
+    gate_ms: int = 5000
+    max_weight: int = 10
 
     def __post_init__(self) -> None:
         for name in _RANGES:

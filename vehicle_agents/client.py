@@ -144,6 +144,7 @@ class Client:
         decide_by_ms: float | None = None,
         hold_ms: int = 0,
         emergency: bool = False,
+        weight: float = 1.0,
     ) -> Slot:
         """Report, and wait for the slot. Any earlier slot is void from now. Raises Rejected.
 
@@ -171,6 +172,7 @@ class Client:
         )
         decide_by = None if decide_by_ms is None else steady(decide_by_ms)
         vehicle.hold_ms, vehicle.emergency = math.ceil(hold_ms), bool(emergency)
+        vehicle.weight = float(weight)
         self._held, self._steady_until_ms = None, -math.inf
         answer = await self._settle(vehicle.ask(session.now_ms(), trip, decide_by_ms=decide_by))
         if answer.status != "granted" or answer.start is None or answer.end is None:

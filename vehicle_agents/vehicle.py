@@ -42,7 +42,7 @@ class Vehicle:
         self.booking = Booking(
             channel.intersection, trip.vehicle, seq=seq, encoding=encoding, clock=clock, tag=tag
         )
-        self.hold_ms, self.emergency = 0, False
+        self.hold_ms, self.emergency, self.weight = 0, False, 1.0
         self.claim: Claim | None = None
         self._channel = channel
         self._rng = rng
@@ -157,4 +157,5 @@ class Vehicle:
             decide_by_ms=self._decide_by_ms,
             hold_ms=self.hold_ms,
             emergency=self.emergency,
+            weight=self.weight,
         )

@@ -24,6 +24,8 @@ _NUMBERS = {
     "max_slot_ms": "Refuse a slot that would last longer; 0 refuses none.",
     "done_within_ms": "A vehicle silent this long after its slot counts as blocked; 0 is off.",
     "stop_ms": "No grant that starts sooner is revoked for an emergency vehicle.",
+    "gate_ms": "Under rolling, a vehicle is granted when its planned start is this near.",
+    "max_weight": "Under rolling, the most that a report may give as its weight.",
 }
 
 
@@ -69,7 +71,8 @@ unit_options = group(
     _gather,
     policy={
         "metavar": "NAME",
-        "help": "fcfs, mechanism, serial, vcg, or your own as FILE.py:NAME.  [default: mechanism]",
+        "help": "fcfs, mechanism, serial, vcg, rolling, or your own as FILE.py:NAME.  "
+        "[default: mechanism]",
     },
     layout={"metavar": "NAME", "help": "single, four-way or a TOML file.  [default: single]"},
     **{

@@ -9,7 +9,7 @@ from rsu.errors import InputError
 from rsu.layout import BUILT_IN_LAYOUTS, FOUR_WAY, SINGLE, Layout, Movement
 from rsu.protocol import Message, PayloadError, Status, decode_report, decode_status, parse_topic
 from rsu.safety import SafetyChecker
-from rsu.settings import ANNOUNCED, ANNOUNCED_IF_SET, Settings
+from rsu.settings import ANNOUNCED, ANNOUNCED_IF_ROLLING, ANNOUNCED_IF_SET, Settings
 
 # No vehicle's movement is among these, so the checker counts each grant as one it cannot judge.
 UNKNOWN_LAYOUT = Layout(name="unknown", movements={"\0a": Movement(), "\0b": Movement()})
@@ -141,7 +141,10 @@ class Announced:
 
 
 def _told(status: Status | None) -> dict[str, Any]:
-    values = {name: getattr(status, name, None) for name in ANNOUNCED + ANNOUNCED_IF_SET}
+    values = {
+        name: getattr(status, name, None)
+        for name in ANNOUNCED + ANNOUNCED_IF_SET + ANNOUNCED_IF_ROLLING
+    }
     return {name: value for name, value in values.items() if value is not None}
 
 

@@ -85,6 +85,7 @@ class Booking:
         decide_by_ms: float | None = None,
         hold_ms: int = 0,
         emergency: bool = False,
+        weight: float = 1.0,
     ) -> Message:
         report = Report(
             self.seq + 1,
@@ -96,6 +97,7 @@ class Booking:
             speed_mps=speed_mps,
             hold_ms=hold_ms,
             emergency=emergency,
+            weight=weight,
         )
         if self.clock is None:
             return self._begin(report, now_ms)
@@ -192,7 +194,8 @@ class Booking:
                 return self._ask(now_ms)
             if clock.samples < 2:
                 self.wake_at_ms = now_ms
-        return replace(answer, decide_at=answer.decide_at - self.offset_ms)
+        expected = None if answer.expected is None else answer.expected - self.offset_ms
+        return replace(answer, decide_at=answer.decide_at - self.offset_ms, expected=expected)
 
     def _slot_in(
         self, grant: Allocation, sample: Bounds | None, clock: UnitClock, now_ms: int

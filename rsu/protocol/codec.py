@@ -24,7 +24,18 @@ Encoding = Literal["msgpack", "json"]
 MAX_PAYLOAD_BYTES = 4096
 
 _BOM = b"\xef\xbb\xbf"
-_WHOLE_FIELDS = ("seq", "v", "decide_at", "start", "end", "now", "hold_ms", "probe", "probed_at")
+_WHOLE_FIELDS = (
+    "seq",
+    "v",
+    "decide_at",
+    "start",
+    "end",
+    "now",
+    "hold_ms",
+    "probe",
+    "probed_at",
+    "expected",
+)
 _SHORT_HEADERS = [bytes([0x80 + count]) for count in range(16)]
 _UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, TypeError, OverflowError)
 _ENCODERS = {"msgpack": msgspec.msgpack.Encoder().encode, "json": msgspec.json.Encoder().encode}

@@ -9,6 +9,7 @@ VERSION = 1
 MAX_SEQ = 2**63 - 1
 MAX_MS = 2**62
 MAX_HOLD_MS = 60_000
+MIN_WEIGHT = 0.01
 # From this long before its start a slot may have begun, for a vehicle whose clock is a little off.
 MAY_BEGIN_MS = 250
 
@@ -20,6 +21,7 @@ Version = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
 Credits = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Length = Annotated[float, Meta(gt=0, le=100)]
 Speed = Annotated[float, Meta(ge=0, le=100)]
+Weight = Annotated[float, Meta(ge=-1e20, le=1e20)]
 Hold = Annotated[int, Meta(ge=0, le=MAX_HOLD_MS)]
 Name = Annotated[str, Meta(min_length=1, max_length=128)]
 AllocationStatus = Literal["pending", "granted", "rejected", "released", "blocked"]
@@ -67,6 +69,7 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
     hold_ms: Hold = 0
     emergency: bool = False
     probe: Milliseconds | None = None
+    weight: Weight = 1.0
 
     @property
     def content(self) -> "Report":
@@ -94,6 +97,7 @@ class Allocation(Struct, frozen=True, omit_defaults=True, gc=False):
     probe: Milliseconds | None = None
     probed_at: Milliseconds | None = None
     now: Milliseconds | None = None
+    expected: Milliseconds | None = None
 
 
 class Status(Struct, frozen=True, omit_defaults=True):
@@ -115,6 +119,8 @@ class Status(Struct, frozen=True, omit_defaults=True):
     done_within_ms: Milliseconds | None = None
     closed: tuple[str, ...] = ()
     blocked: tuple[str, ...] = ()
+    gate_ms: Milliseconds | None = None
+    max_weight: Milliseconds | None = None
 
 
 class Command(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):

@@ -23,7 +23,7 @@ def least_cost(round_: Round) -> list[int]:
     if len(round_.requests) <= 1:
         return [round_.granted.nearest_free(r.body, r.earliest, r.desired) for r in round_.requests]
     problem = Problem(round_)
-    root = Timing(problem.desired).under(problem.fixed_rules())
+    root = Timing(problem.desired, problem.weights).under(problem.fixed_rules())
     assert root is not None  # The fixed rules have no cycle and no upper bound.
     steps = math.inf if problem.size <= EXACT_SIZE else _WORK // problem.size**2
     best, finished = _branch_and_bound(problem, root, steps)
@@ -37,7 +37,7 @@ def _branch_and_bound(
     problem: Problem, root: Timing, steps: float
 ) -> tuple[list[int] | None, bool]:
     best, best_cost = None, math.inf
-    stack = [(0, root.starts(), root)]
+    stack = [(0.0, root.starts(), root)]
     while stack:
         cost, starts, timing = stack.pop()
         if cost >= best_cost:

@@ -1,5 +1,6 @@
 """A round restated for the searches: small numbers, a matrix of gaps, and who must lead whom."""
 
+import operator
 from collections.abc import Sequence
 
 from rsu.scheduling.rounds import Round
@@ -23,6 +24,8 @@ class Problem:
         self.origin = ranked[0].desired
         self.bodies = [request.body for request in ranked]
         self.desired = [request.desired - self.origin for request in ranked]
+        weights = [request.weight for request in ranked]
+        self.weights = weights if any(weight != 1 for weight in weights) else None
         self._free: list[dict[int, int]] = [{} for _ in ranked]
         self.floors = [
             self.first_free(i, max(r.earliest, self._table.lane_floor(r.body)) - self.origin)
@@ -41,7 +44,11 @@ class Problem:
                 if lanes[a] is not None and lanes[a] == lanes[b]:
                     leader, follower = (a, b) if self.indices[a] < self.indices[b] else (b, a)
                     self.leaders[follower].append(leader)
-                elif self.bodies[a] == self.bodies[b] and self.floors[a] <= self.floors[b]:
+                elif (
+                    self.bodies[a] == self.bodies[b]
+                    and self.floors[a] <= self.floors[b]
+                    and weights[a] == weights[b]
+                ):
                     # Two like vehicles can trade slots, and squares favour the order of desire.
                     self.leaders[b].append(a)
                 else:
@@ -73,8 +80,9 @@ class Problem:
             rules.append((vehicle, self.size, self.origin - before))
         return rules
 
-    def cost(self, starts: Sequence[int]) -> int:
-        return sum([(start - wish) ** 2 for start, wish in zip(starts, self.desired, strict=True)])
+    def cost(self, starts: Sequence[int]) -> float:
+        costs = [(start - wish) ** 2 for start, wish in zip(starts, self.desired, strict=True)]
+        return sum(costs if self.weights is None else map(operator.mul, costs, self.weights))
 
     def restore(self, starts: Sequence[int]) -> list[int]:
         """Starts in the round's own order and time."""

@@ -15,6 +15,9 @@ MAX_ROUND = 64
 class Request(NamedTuple):
     """One report in ticks, with `earliest <= desired`.
 
+    Only a policy that rolls may find `desired` the sooner: a wish that has passed still says what
+    each further tick costs.
+
     `lot` is the vehicle's coin: a random number of which only the order counts. A policy has no
     other randomness, so its expected result is its mean over the orders of the lots.
     """
@@ -23,6 +26,28 @@ class Request(NamedTuple):
     desired: int
     body: Body
     lot: int = 0
+
+    @property
+    def weight(self) -> float:
+        """What its cost is multiplied by. Only a policy that rolls is given another than 1."""
+        return 1
+
+    def weighing(self, weight: float) -> "Request":
+        if weight == 1:
+            return Request(*self)
+        request = _Weighed(*self)
+        request.factor = weight
+        return request
+
+
+class _Weighed(Request):
+    """Still a tuple of four, since policies unpack it."""
+
+    factor = 1.0
+
+    @property
+    def weight(self) -> float:
+        return self.factor
 
 
 class Round(NamedTuple):
@@ -48,11 +73,15 @@ class Policy:
 
     With `grants_all`, a deadline grants every waiting report, so that reported times cannot pick
     a round's members. Without it, only the due ones and those that they conflict with.
+
+    One that `rolls` has no rounds. It plans all that wait at each report, and a vehicle is granted
+    when its planned start is near.
     """
 
     name: str
     plan: Callable[[Round], Plan]
     grants_all: bool = False
+    rolls: bool = False
 
 
 def draw_lot(seed: int, intersection: str, arrival: int) -> int:

@@ -68,15 +68,16 @@ class _Pricer:
                 problem.floors, problem.desired, problem.gaps, strict=True
             )
         ]
+        self._weights = problem.weights or [1] * problem.size
         self._blank = [min(self._aims)] * len(kinds)
-        self._prefixes: list[tuple[int, list[int]]] = []
+        self._prefixes: list[tuple[float, list[int]]] = []
         self._cost = math.inf
         self.order: list[int] = []
         self.starts = [0] * problem.size
         self.placements = 0
 
-    def dispatch(self, desire_weight: float) -> tuple[int, list[int]]:
-        problem, ready, cost, order = self._problem, self._blank.copy(), 0, []
+    def dispatch(self, desire_weight: float) -> tuple[float, list[int]]:
+        problem, ready, cost, order = self._problem, self._blank.copy(), 0.0, []
         waits_for = [set(leaders) for leaders in problem.leaders]
         heads = [vehicle for vehicle, leaders in enumerate(waits_for) if not leaders]
         while heads:
@@ -99,7 +100,7 @@ class _Pricer:
         return cost, order
 
     def adopt(self, order: list[int]) -> None:
-        ready, cost = self._blank.copy(), 0
+        ready, cost = self._blank.copy(), 0.0
         self._prefixes = []
         for vehicle in order:
             self._prefixes.append((cost, ready.copy()))
@@ -126,11 +127,11 @@ class _Pricer:
             vehicle, max(self._aims[vehicle], ready[self._kinds[vehicle]])
         )
 
-    def _place(self, vehicle: int, ready: list[int]) -> int:
+    def _place(self, vehicle: int, ready: list[int]) -> float:
         self.placements += 1
         start = self._soonest(vehicle, ready)
         for kind, gap in self._delays[vehicle]:
             if ready[kind] < start + gap:
                 ready[kind] = start + gap
         late = start - self._problem.desired[vehicle]
-        return late * late if late > 0 else 0
+        return late * late * self._weights[vehicle] if late > 0 else 0

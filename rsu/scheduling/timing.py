@@ -1,7 +1,7 @@
 """The best starts once it is settled who goes before whom.
 
-This minimises Σ (start − desired)² under rules of the form `start[b] − start[a] >= gap`, by the
-dual active-set method. The rules that bind form a forest, and each tree moves as one block.
+This minimises Σ weight × (start − desired)² under rules of the form `start[b] − start[a] >= gap`,
+by the dual active-set method. The rules that bind form a forest, and each tree moves as one block.
 Enforcing a broken rule pushes two blocks apart; a binding rule lets go when its force falls to
 zero. A bound on one start is a rule against the ground, a node fixed at 0.
 
@@ -10,7 +10,7 @@ both are decided by the same cuts at each half tick.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 Rule = tuple[int, int, int]
 """(a, b, gap)"""
@@ -23,9 +23,10 @@ _HALF = 0.5 - 1e-4
 class Timing:
     """The optimum under the rules so far. Node `len(desired)` is the ground."""
 
-    __slots__ = ("_binding", "_forces", "_ground", "_rules", "_times")
+    __slots__ = ("_binding", "_forces", "_ground", "_rules", "_times", "_weights")
 
-    def __init__(self, desired: Sequence[float]) -> None:
+    def __init__(self, desired: Sequence[float], weights: Sequence[float] | None = None) -> None:
+        self._weights = weights
         self._ground = len(desired)
         self._times = [*desired, 0.0]
         self._rules: tuple[Rule, ...] = ()
@@ -37,7 +38,7 @@ class Timing:
 
     def under(self, rules: Iterable[Rule]) -> "Timing | None":
         """The optimum with these rules too, or None if they cannot all hold."""
-        new = Timing(self._times[:-1])
+        new = Timing(self._times[:-1], self._weights)
         new._rules = (*rules, *self._rules)
         new._binding = self._binding.copy()
         new._forces = self._forces.copy()
@@ -61,13 +62,13 @@ class Timing:
             block_a = self._tree(a)
             if b in block_a:
                 block_b, speed_a, speed_b = {}, 0.0, 0.0
-                _pass_on(block_a, 0.0, b, -1.0, rates)
+                self._pass_on(block_a, 0.0, b, -1.0, rates)
             else:
                 block_b = self._tree(b)
-                speed_a = 0.0 if self._ground in block_a else -1 / len(block_a)
-                speed_b = 0.0 if self._ground in block_b else 1 / len(block_b)
-                _pass_on(block_a, speed_a, self._ground, -1.0, rates)
-                _pass_on(block_b, speed_b, self._ground, 1.0, rates)
+                speed_a = 0.0 if self._ground in block_a else -1 / self._mass(block_a)
+                speed_b = 0.0 if self._ground in block_b else 1 / self._mass(block_b)
+                self._pass_on(block_a, speed_a, self._ground, -1.0, rates)
+                self._pass_on(block_b, speed_b, self._ground, 1.0, rates)
             closing = speed_b - speed_a
             step = (gap - times[b] + times[a]) / closing if closing else math.inf
             slack = None
@@ -92,6 +93,10 @@ class Timing:
             for node in slack[:2]:
                 binding[node] = tuple(link for link in binding[node] if link != slack)
 
+    def _mass(self, block: Collection[int]) -> float:
+        weights = self._weights
+        return len(block) if weights is None else sum(weights[node] for node in block)
+
     def _tree(self, root: int) -> dict[int, Rule | None]:
         """The block of `root`, parents first, with the rule that ties each node to its parent."""
         tree: dict[int, Rule | None] = {root: None}
@@ -104,21 +109,23 @@ class Timing:
                     queue.append(other)
         return tree
 
-
-def _pass_on(
-    tree: dict[int, Rule | None],
-    speed: float,
-    anchor: int,
-    reaction: float,
-    rates: list[tuple[Rule, float]],
-) -> None:
-    """Add to `rates` how fast each rule's force changes as the root is pushed."""
-    if len(tree) == 1:
-        return
-    load = dict.fromkeys(tree, speed)
-    if anchor in load:
-        load[anchor] = reaction
-    for node, link in reversed(tree.items()):
-        if link is not None and (carried := load[node]):
-            load[link[0] + link[1] - node] += carried
-            rates.append((link, carried if link[1] == node else -carried))
+    def _pass_on(
+        self,
+        tree: dict[int, Rule | None],
+        speed: float,
+        anchor: int,
+        reaction: float,
+        rates: list[tuple[Rule, float]],
+    ) -> None:
+        """Add to `rates` how fast each rule's force changes as the root is pushed."""
+        if len(tree) == 1:
+            return
+        load = dict.fromkeys(tree, speed)
+        if speed and self._weights is not None:
+            load = {node: speed * self._weights[node] for node in tree}
+        if anchor in load:
+            load[anchor] = reaction
+        for node, link in reversed(tree.items()):
+            if link is not None and (carried := load[node]):
+                load[link[0] + link[1] - node] += carried
+                rates.append((link, carried if link[1] == node else -carried))

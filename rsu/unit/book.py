@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from rsu.protocol import Message
 from rsu.protocol.times import STALE_MS
-from rsu.scheduling import Request
+from rsu.scheduling import Plan, Request
 from rsu.scheduling.rounds import draw_lot
 from rsu.unit.context import Context
 from rsu.unit.kept import ground_of
@@ -86,12 +86,20 @@ class Book:
 
     def request(self, record: Record, floor: int) -> Request:
         settings = self.context.settings
-        return Request(
+        desired = record.desired_ms // settings.tick_ms
+        request = Request(
             max(record.earliest_ms // settings.tick_ms, floor),
-            max(record.desired_ms // settings.tick_ms, floor),
+            desired if self.context.policy.rolls else max(desired, floor),
             record.body,
             draw_lot(settings.seed, self.name, record.arrival),
         )
+        return request if record.weight == 1 else request.weighing(record.weight)
+
+    def payment_for(self, record: Record, plan: Plan, index: int) -> float | None:
+        if plan.payments is None:
+            return record.payment
+        credits = plan.payments[index] * (self.context.settings.tick_ms / 1000) ** 2
+        return round(credits + (record.payment or 0.0), 6)
 
     def grant(self, record: Record, start: int, payment: float | None, now_ms: int) -> Message:
         separation, body = self.context.separation, record.body
@@ -112,9 +120,17 @@ class Book:
         self.context.counts["granted"] += 1
         return granted.answer(None, now_ms)
 
+    def gate_at_ms(self, record: Record, start_ms: int) -> int:
+        """When a vehicle that is planned for then is granted, under a policy that rolls."""
+        settings = self.context.settings
+        due_ms = start_ms - max(settings.gate_ms, settings.lead_ms + TIMER_ALLOWANCE_MS)
+        return due_ms if record.decide_by_ms is None else min(due_ms, record.decide_by_ms)
+
     def _due_ms(self, record: Record) -> int:
         due_ms = record.decide_at_ms
-        if not record.emergency:
+        if record.expected_ms is not None and not record.emergency:
+            due_ms = min(due_ms, self.gate_at_ms(record, record.expected_ms))
+        elif not (record.emergency or self.context.policy.rolls):
             lead_ms = self.context.settings.lead_ms
             due_ms = min(due_ms, record.earliest_ms - lead_ms - TIMER_ALLOWANCE_MS)
         return max(due_ms, record.paused_ms) if record.paused_ms else due_ms

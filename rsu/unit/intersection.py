@@ -19,7 +19,7 @@ from msgspec.structs import replace
 
 from rsu.errors import InputError
 from rsu.protocol import Encoding, Message, PayloadError, Report
-from rsu.protocol.messages import MAY_BEGIN_MS, AllocationStatus
+from rsu.protocol.messages import MAY_BEGIN_MS, MIN_WEIGHT, AllocationStatus
 from rsu.protocol.times import STALE_MS, checked_times
 from rsu.protocol.topics import allocation_topic
 from rsu.scheduling import Body, Request, Round
@@ -28,6 +28,7 @@ from rsu.timers import soonest
 from rsu.unit.book import Book
 from rsu.unit.context import Context
 from rsu.unit.forecast import Forecast
+from rsu.unit.gate import roll
 from rsu.unit.ground import STUCK, Ground
 from rsu.unit.kept import Kept, Order, ground_of
 from rsu.unit.openings import tell_of_opening
@@ -127,6 +128,9 @@ class Intersection:
             answers = [self._finish(new, "rejected", now_ms)]
         if book.urgent:
             return answers + serve_emergencies(book, self._recalls, now_ms)
+        left = freed or (old is not None and old.status == "pending")
+        if left and self._context.policy.rolls and vehicle not in book.waiting:
+            answers += roll(book, now_ms, afresh=True)
         for ground in freed:
             answers += tell_of_opening(book, ground, now_ms)
         return answers
@@ -145,6 +149,8 @@ class Intersection:
     def forecast(self, until_ms: int) -> Forecast | None:
         """The round as it will close by then, unless it is trivial or has been forecast already."""
         book, due_ms = self.book, self.round_at_ms
+        if self._context.policy.rolls:
+            return None
         if len(book.waiting) < 3 or self._forecast or due_ms is None or due_ms > until_ms:
             return None
         floor, table = book.floor(due_ms), self._table.copy()
@@ -181,6 +187,8 @@ class Intersection:
         answers = []
         if book.urgent:
             answers, forecast = serve_emergencies(book, self._recalls, now_ms), None
+        if context.policy.rolls:
+            return answers + ([] if book.urgent else roll(book, now_ms, afresh=bool(answers)))
         records, floor = book.in_line(), book.floor(now_ms)
         chosen = [i for i, record in enumerate(records) if book.waiting[record.vehicle] <= now_ms]
         if not chosen and len(records) < MAX_ROUND:
@@ -193,10 +201,7 @@ class Intersection:
         elif len(chosen) < len(records):
             chosen = granted_with(Round(requests, self._table), plan.starts, chosen)
         for index in chosen:
-            payment = records[index].payment
-            if plan.payments is not None:
-                credits = plan.payments[index] * (context.settings.tick_ms / 1000) ** 2
-                payment = round(credits + (payment or 0.0), 6)
+            payment = book.payment_for(records[index], plan, index)
             answers.append(book.grant(records[index], plan.starts[index], payment, now_ms))
         return answers
 
@@ -257,13 +262,23 @@ class Intersection:
             arrival = self._arrivals = self._arrivals + 1
         arrived_ms = now_ms if revised is None else revised.arrived_ms
         emergency = report.emergency and context.allows_emergency(new.vehicle)
+        rolls = context.policy.rolls
+        if rolls and not MIN_WEIGHT <= report.weight <= settings.max_weight:
+            raise PayloadError(
+                "invalid", f"`weight` must be from {MIN_WEIGHT} to {settings.max_weight}"
+            )
+        decide_by_ms = (
+            None if report.decide_by is None else max(math.floor(report.decide_by), now_ms)
+        )
         if emergency:
             deadline_ms = now_ms + settings.stop_ms - settings.lead_ms
+        elif rolls:
+            deadline_ms = now_ms  # It is planned at once, and then told when it will be decided.
         else:
             last_ms = earliest * settings.tick_ms - settings.lead_ms
             deadline_ms = min(arrived_ms + settings.window_ms, last_ms)
-        if report.decide_by is not None:
-            deadline_ms = min(deadline_ms, math.floor(report.decide_by))
+        if decide_by_ms is not None:
+            deadline_ms = min(deadline_ms, decide_by_ms)
         return replace(
             new,
             status="pending",
@@ -281,6 +296,8 @@ class Intersection:
             payment=None if revised is None else revised.payment,
             hold_ms=report.hold_ms,
             emergency=emergency,
+            weight=report.weight if rolls else 1.0,
+            decide_by_ms=decide_by_ms if rolls else None,
         )
 
     def _missed_its_turn(self, old: Record, request: Request, now_ms: int) -> bool:
@@ -336,7 +353,7 @@ class Intersection:
             answers += self._close_round(now_ms)
         if record.vehicle in book.waiting:
             self._context.counts["pending"] += 1
-            if book.urgent:  # It may have been told already that it is put off.
+            if answers:  # It may have been told already that it is put off.
                 topic = allocation_topic(self.name, record.vehicle)
                 answers = [answer for answer in answers if answer.topic != topic]
             answers.append(book.records[record.vehicle].answer(None, now_ms))

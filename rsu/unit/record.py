@@ -45,6 +45,9 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
     paused_ms: int = 0
     probe: int | None = None
     probed_ms: int = 0
+    weight: float = 1.0
+    expected_ms: int | None = None
+    decide_by_ms: int | None = None
 
     @property
     def key(self) -> str:
@@ -80,6 +83,7 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
             hold_ms=self.hold_ms if granted else 0,
             emergency=granted and self.emergency,
             sooner=sooner_ms,
+            expected=self.expected_ms if self.status == "pending" else None,
             probe=self.probe,
             probed_at=self.probed_ms if probed else None,
             now=now_ms if probed else None,

@@ -24,7 +24,7 @@ from rsu.protocol import (
 )
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
-from rsu.settings import ANNOUNCED, ANNOUNCED_IF_SET, Settings
+from rsu.settings import ANNOUNCED, ANNOUNCED_IF_ROLLING, ANNOUNCED_IF_SET, Settings
 from rsu.timers import Timers
 from rsu.unit.context import Context
 from rsu.unit.forecast import Forecast
@@ -154,6 +154,8 @@ class Unit:
         rules = {name: getattr(settings, name) for name in ANNOUNCED}
         rules |= {"layout": settings.layout.name, "layout_digest": self._context.layout_digest}
         rules |= {name: getattr(settings, name) or None for name in ANNOUNCED_IF_SET}
+        if self.policy.rolls:
+            rules |= {name: getattr(settings, name) for name in ANNOUNCED_IF_ROLLING}
         for name in names:
             closed, blocked = self.closed(name)
             status = Status(online, now_ms, VERSION, name, **rules, closed=closed, blocked=blocked)

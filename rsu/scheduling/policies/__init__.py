@@ -1,6 +1,6 @@
 """The built-in policies, one module each."""
 
-from rsu.scheduling.policies import fcfs, mechanism, serial, vcg
+from rsu.scheduling.policies import fcfs, mechanism, rolling, serial, vcg
 from rsu.scheduling.rounds import Policy
 
 POLICIES = {
@@ -10,6 +10,7 @@ POLICIES = {
         Policy("mechanism", mechanism.plan),
         Policy("serial", serial.plan, grants_all=True),
         Policy("vcg", vcg.plan, grants_all=True),
+        Policy("rolling", rolling.plan, rolls=True),
     )
 }
 
