@@ -90,6 +90,9 @@ def take_allocation(watch: Watch, scene: Scene, name: str, payload: bytes) -> Al
         watch.findings.grants += 1
         judge_grant(watch, scene, vehicle, answer)
     elif answer.status == "pending":
+        if answer.expected is not None and answer.expected < watch.now_ms + 2**40:
+            # Under overload it waits for long after the time that it asked for.
+            vehicle.keep_ms = max(vehicle.keep_ms, answer.expected - scene.offset_ms + KEEP_MS)
         if old is None:
             vehicle.granted_after_ms = watch.unit_reached_ms(scene)
     elif answer.reason in ("closed", "revoked"):

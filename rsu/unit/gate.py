@@ -7,6 +7,7 @@ its planned start is `gate_ms` away. So when it reported gives it no claim.
 from msgspec.structs import replace
 
 from rsu.protocol import Message
+from rsu.protocol.times import STALE_MS
 from rsu.scheduling import Plan
 from rsu.scheduling.rounds import MAX_ROUND, fault_in
 from rsu.unit.book import Book
@@ -38,11 +39,15 @@ def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
     for index, (record, start) in enumerate(zip(records, plan.starts, strict=True)):
         if index in due or index < last_in.get(book.lane_of(record), 0):
             answers.append(book.grant(record, start, book.payment_for(record, plan, index), now_ms))
-        elif record.expected_ms is None or record.decide_at_ms <= now_ms:
-            book.keep(
-                record := replace(record, expected_ms=start * tick_ms, decide_at_ms=gates_ms[index])
+            continue
+        told = record.expected_ms is not None and record.decide_at_ms > now_ms
+        if not told or record.expected_ms != start * tick_ms:
+            planned = replace(
+                record,
+                expected_ms=start * tick_ms,
+                decide_at_ms=record.decide_at_ms if told else gates_ms[index],
+                forget_ms=max(record.forget_ms, start * tick_ms + STALE_MS),
             )
-            answers.append(record.answer(None, now_ms))
-        elif record.expected_ms != start * tick_ms:
-            book.keep(replace(record, expected_ms=start * tick_ms))
+            book.keep(planned)
+            answers += [] if told else [planned.answer(None, now_ms)]
     return answers

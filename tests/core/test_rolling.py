@@ -11,7 +11,7 @@ from rsu.scheduling import Request, Round, Separation, Table, least_cost
 from tests.core.hindsight import least_cost_s2
 from tests.core.support import T0
 from tests.core.test_occupancy import EAST, NORTH, Judged, told
-from vehicle_agents import Poisson, Trip, simulate
+from vehicle_agents import Impairment, Poisson, Trip, simulate
 
 
 def rolling(**settings):
@@ -122,3 +122,15 @@ def share_of_hindsight(policy, rate, count, seed=1):
 @pytest.mark.parametrize(("rate", "most"), [(400, 1.02), (800, 1.02), (1200, 1.04)])
 def test_cost_is_near_the_least_in_hindsight(rate, most):
     assert 0.999 < share_of_hindsight("rolling", rate, 1500) <= most
+
+
+@pytest.mark.parametrize("layout", [SINGLE, FOUR_WAY], ids=lambda layout: layout.name)
+def test_all_are_served_under_overload_on_a_lossy_link(layout):
+    settings = Settings(policy="rolling", layout=layout, seed=1, crossing_ms=8000)
+    link = Impairment(loss=0.2, jitter_ms=200)
+    results = simulate(Unit(settings, ["x"]), Poisson(settings, 9000, 90), impairment=link)
+    assert (results.served, results.verdict) == (90, "safe") and results.p95_deviation_s > 120
+
+
+def test_mechanism_is_near_hindsight_too_but_less_so():
+    assert 1.02 < share_of_hindsight("mechanism", 800, 1500) < 1.1

@@ -19,6 +19,9 @@ def is_valid(name, value):
 def test_published_schemas_are_those_of_the_types():
     made = runpy.run_path(str(FOLDER / "make.py"))["schemas"]()
     assert {path.name: path.read_text() for path in FOLDER.glob("*.json")} == made, "make schemas"
+    page = (ROOT / "docs/occupancy.md").read_text()
+    rewrite = runpy.run_path(str(FOLDER / "make.py"))["with_transitions"]
+    assert rewrite(page.replace("| free |", "| |")) == page, "make schemas"
 
 
 @pytest.mark.parametrize(

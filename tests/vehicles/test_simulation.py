@@ -77,30 +77,6 @@ def test_trips_out_of_order_are_refused():
         run(Settings(), [Trip("a", 9000, 9000), Trip("b", 5000, 5000)])
 
 
-def best_cost_in_order_of_desire(trips, gap_ms):
-    """Isotonic regression with lower bounds, by pooling neighbours that clash."""
-    trips = sorted(trips, key=lambda trip: (trip.desired_ms, trip.earliest_ms))
-    wishes = [trip.desired_ms - index * gap_ms for index, trip in enumerate(trips)]
-    pools = []
-    for index, trip in enumerate(trips):
-        total, size, floor = wishes[index], 1, trip.earliest_ms - index * gap_ms
-        while pools and pools[-1][0] > max(total / size, floor):
-            _, more, others, higher = pools.pop()
-            total, size, floor = total + more, size + others, max(floor, higher)
-        pools.append((max(total / size, floor), total, size, floor))
-    levels = [pool[0] for pool in pools for _ in range(pool[2])]
-    return sum((a - b) ** 2 for a, b in zip(levels, wishes, strict=True)) / len(trips) / 1e6
-
-
-def test_mechanism_is_near_the_best_schedule_that_knows_the_whole_stream():
-    settings = Settings(seed=1)
-    trips = Poisson(settings, 800, 10_000)
-    ratio = run(settings, trips)[0].mean_squared_deviation_s2
-    ratio /= best_cost_in_order_of_desire(trips, 2100)
-    print(f"mechanism costs {ratio:.3f} of the best schedule in order of desired time")
-    assert ratio <= 1.08
-
-
 def test_mechanism_beats_fcfs_on_recorded_arrivals():
     layout = load_layout(str(ROOT / "examples/arterial.toml"))
     trips = read_demand(outside_data("arrivals/arterial.csv"), layout=layout)
