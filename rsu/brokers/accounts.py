@@ -13,7 +13,7 @@ from rsu.brokers.local import shipped
 from rsu.errors import InputError
 from rsu.protocol import check_name
 
-Role = Literal["vehicle", "unit", "observer", "fleet", "gateway", "radio", "bridge"]
+Role = Literal["vehicle", "unit", "observer", "fleet", "gateway", "radio", "bridge", "operator"]
 ROLES: tuple[Role, ...] = get_args(Role)
 
 # Narrower than a topic level: a name also stands in a file name, a certificate and both files.
@@ -64,7 +64,7 @@ def acl_text(accounts: Mapping[str, Account]) -> str:
         if account.role == "vehicle":
             continue
         rules = [
-            rule.replace("v2i/+/", f"v2i/{intersection}/")
+            re.sub("/operator$", f"/{name}", rule).replace("v2i/+/", f"v2i/{intersection}/")
             for intersection in account.intersections or ("+",)
             for rule in rules_of[account.role]
         ]

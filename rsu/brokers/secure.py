@@ -23,6 +23,7 @@ from rsu.errors import InputError
 
 _VERSION = 1
 _MANIFEST = "setup.json"
+_ADDED_BY_NAME = ("vehicle", "bridge", "operator")
 _PUBLIC, _SECRET = 0o644, 0o600
 _ACL_HEAD = "# Written anew by `rsu broker`. Rules of your own go in extra.acl.\n"
 
@@ -56,7 +57,7 @@ class Setup:
         hosts: Sequence[str] = (),
         client_certs: bool = False,
     ) -> "Setup":
-        """Write a set-up, with an account for each role but vehicle and bridge.
+        """Write a set-up, with an account for each role but vehicle, bridge and operator.
 
         `hosts` are the names by which clients will reach the broker.
         """
@@ -88,7 +89,7 @@ class Setup:
             for name in ("server.key", "passwords", "acl"):
                 shutil.chown(folder / name, user)
         setup = cls(folder)
-        setup.add({role: Account(role) for role in ROLES if role not in ("vehicle", "bridge")})
+        setup.add({role: Account(role) for role in ROLES if role not in _ADDED_BY_NAME})
         return setup
 
     @property

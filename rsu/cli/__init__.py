@@ -13,6 +13,7 @@ from rsu.text import printable
 _COMMANDS = {
     "demo": "Run a broker, the unit and a mixed fleet, with no set-up.",
     "serve": "Run the roadside unit.",
+    "operate": "Close, open or revoke at a running unit.",
     "vehicles": "Run a fleet against any unit.",
     "simulate": "Run the unit and a fleet in virtual time.",
     "pair": "Explain one pair of vehicles.",

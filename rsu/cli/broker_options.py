@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import click
+
 from rsu.cli.options import EXISTING_FILE, Decorator, group
 from rsu.errors import InputError
 from rsu.mqtt.endpoint import PASSWORD_VARIABLE, Endpoint
@@ -26,6 +28,14 @@ def broker_options(required: bool = True) -> Decorator:
         username={"metavar": "NAME", "help": "The account at the broker."},
         **{name: {"type": EXISTING_FILE, "help": text} for name, text in files.items()},
     )
+
+
+def login_flags(endpoint: Endpoint) -> list[str]:
+    """The running command's flags for the broker, to be shown. A URL's password is left out."""
+    given = click.get_current_context().params | {"broker": endpoint, "username": endpoint.username}
+    names = ("broker", "username", "password_file", "cafile", "certfile", "keyfile")
+    pairs = ((f"--{name.replace('_', '-')}", str(given[name])) for name in names if given[name])
+    return [part for pair in pairs for part in pair]
 
 
 def _endpoint(broker: str | None, **login: Any) -> Endpoint | None:

@@ -106,7 +106,13 @@ class Connection:
             answers = zip(topics, await client.subscribe([(t, qos) for t in topics]), strict=False)
             if not (topics := [t for t, answer in answers if getattr(answer, "is_failure", False)]):
                 return
-        raise cannot_subscribe(self._endpoint, topics[0])
+        for topic in topics:
+            # An ACL from before there were operators must not stop those who only overhear them.
+            if not topic.endswith(("/command/+", "/result/+")):
+                raise cannot_subscribe(self._endpoint, topic)
+        logging.getLogger(__name__).warning(
+            "%s; operators will not be heard", cannot_subscribe(self._endpoint, topics[0])
+        )
 
     def _new_client(self) -> aiomqtt.Client:
         endpoint, will, deliver = self._endpoint, self._will, self._on_message

@@ -122,9 +122,13 @@ class Transport(asyncio.BufferedProtocol):
         if (answer := self._answers.pop()).is_failure:
             raise cannot_connect(endpoint, answer)
         self._keep_alive()
-        # NATS takes 63 filters at QoS 1. All of them then change, so that messages keep one order.
-        if await self._subscribe(topics, 1) and (refused := await self._subscribe(topics, 0)):
+        if refused := await self.subscribe(topics):
             raise cannot_subscribe(endpoint, refused)
+
+    async def subscribe(self, topics: Sequence[str]) -> str | None:
+        """The first topic that the broker refuses. Raises NoConnection if it hangs up."""
+        # NATS takes 63 filters at QoS 1. All of them then change, so that messages keep one order.
+        return await self._subscribe(topics, 1) and await self._subscribe(topics, 0)
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that the broker's packets bring about, or raise NoConnection."""
@@ -202,7 +206,6 @@ class Transport(asyncio.BufferedProtocol):
         self._progress.set()
 
     async def _subscribe(self, topics: Sequence[str], qos: int) -> str | None:
-        """The first topic that the broker refuses."""
         self._answers.clear()
         for batch in in_batches(topics):
             self._client.subscribe([(topic, qos) for topic in batch])

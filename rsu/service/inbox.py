@@ -49,7 +49,7 @@ class Inbox:
         self._victim: _Group = ("", _NEW)
 
     def __len__(self) -> int:
-        return len(self._in_order) + self._in_turn + len(self._oversized)
+        return len(self._first) + len(self._in_order) + self._in_turn + len(self._oversized)
 
     def put(self, message: Message) -> None:
         topic = message.topic

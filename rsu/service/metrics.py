@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from rsu.errors import RunError
-from rsu.protocol.messages import Reason
+from rsu.protocol.messages import Action, Reason
 from rsu.service.events import log
 from rsu.service.station import Station
 
@@ -37,7 +37,9 @@ class _StationCollector(Collector):
         counts, outbox = station.counts, station.outbox
         for name, text in _COUNTS.items():
             yield CounterMetricFamily(f"rsu_{name}", text, counts[name])
-        answers = {status: counts[status] for status in ("pending", "granted", "released")}
+        answers = {
+            status: counts[status] for status in ("pending", "granted", "released", "blocked")
+        }
         reasons = {reason: counts[f"rejected.{reason}"] for reason in get_args(Reason)}
         answers["rejected"] = sum(reasons.values())
         yield _labelled("rsu_answers", "Answers, without repeats.", "status", answers)
@@ -45,6 +47,12 @@ class _StationCollector(Collector):
         yield _labelled(
             "rsu_dropped", "Messages dropped unanswered.", "cause", station.inbox.dropped
         )
+        commands = {action: counts[f"commands.{action}"] for action in get_args(Action)}
+        yield _labelled("rsu_commands", "Operators' commands carried out.", "action", commands)
+        yield CounterMetricFamily(
+            "rsu_refused_commands", "Those refused.", station.chronicle.refused
+        )
+        shut = station.chronicle.shut.copy().values()
         yield CounterMetricFamily("rsu_connections", "Times online.", station.connections)
         yield SummaryMetricFamily(
             "rsu_commit_seconds", "Commits to the store.", outbox.commits, outbox.commit_seconds
@@ -53,6 +61,8 @@ class _StationCollector(Collector):
             "serving": ("1 while reports are answered.", station.serving and not station.held),
             "intersections": ("Intersections served.", len(station.unit.intersections)),
             "vehicles": ("Vehicles remembered.", station.unit.remembered),
+            "closed_movements": ("Movements that get no grant.", sum(len(it[0]) for it in shut)),
+            "blocked_vehicles": ("Vehicles that block a junction.", sum(len(it[1]) for it in shut)),
             "inbox_messages": ("Messages that wait to be read.", len(station.inbox)),
             "outbox_messages": (
                 "Answers that wait for the disk or for the broker's acknowledgement.",

@@ -37,6 +37,8 @@ class Outbox:
         self._next_claim = 0
         self._stored: deque[tuple[int, list[Message]]] = deque()
         self._waiting_by_topic: dict[str, int] = {}
+        self._after_next: list[Callable[[], None]] = []
+        self._after_this: list[Callable[[], None]] = []
         self._idle = asyncio.Event()
         self._idle.set()
         self._failure: Exception | None = None
@@ -57,6 +59,11 @@ class Outbox:
         if self._next:
             self.commit()
 
+    def once_stored(self, call: Callable[[], None]) -> None:
+        """Call this when all that was put so far is on disk."""
+        self._after_next.append(call)
+        self.commit()
+
     def release(self, confirmed_claim: int) -> None:
         """Send what is on disk and needs no later claim than this."""
         topics = self._waiting_by_topic
@@ -76,13 +83,14 @@ class Outbox:
         if not self._idle.is_set() or self._failure is not None:
             return
         batch, self._next = (self._next_claim, self._next), []
+        self._after_this, self._after_next = self._after_next, []
         changes, wipe, self._changes, self._wipe = self._changes, self._wipe, {}, False
         if self._store is not None and (changes or wipe or even_if_unchanged):
             self._idle.clear()
             loop, reading = asyncio.get_running_loop(), self._clock.read()
             self._thread.submit(self._write, loop, changes, wipe, reading, batch)
-        elif batch[1]:
-            self._stored.append(batch)
+        else:
+            self._note_stored(batch)
 
     async def settle(self) -> None:
         """Wait until all so far is on disk. Raises what a failed commit raised."""
@@ -97,6 +105,12 @@ class Outbox:
         self._stored.clear()
         self._on_commit = lambda _failure: None
         self._thread.shutdown()
+
+    def _note_stored(self, batch: tuple[int, list[Message]]) -> None:
+        if batch[1]:
+            self._stored.append(batch)
+        while self._after_this:
+            self._after_this.pop(0)()
 
     async def _until_idle(self) -> None:
         while not self._idle.is_set():
@@ -126,8 +140,7 @@ class Outbox:
         if failure is None:
             self.commits += 1
             self.commit_seconds += seconds
-            if batch[1]:
-                self._stored.append(batch)
-            if self._next:
+            self._note_stored(batch)
+            if self._next or self._after_next:
                 self.commit()
         self._on_commit(failure)

@@ -42,6 +42,8 @@ MAX_INTERSECTIONS = 5000
 _RETRY_S = 0.2
 _STARTER_RETRY_S = 1.0
 _MAX_TIMES_THROWN_OFF = 5
+# Some brokers refuse a subscription by hanging up. Once may be chance.
+_MAX_HANG_UPS = 2
 # Statuses go out a share at a time, so that many intersections make no burst.
 _BEATS_A_SECOND = 20
 
@@ -129,6 +131,7 @@ class _Server:
         self._names = station.unit.intersections
         self._recorder: Recorder | None = None
         self._transport: Transport | None = None
+        self._hang_ups = 0
 
     async def run(
         self, store: Store | None, ready: asyncio.Event, connect_timeout_s: float | None
@@ -190,9 +193,22 @@ class _Server:
         self._station.attach(self._transport)
         topics = [claim_topic(name) for name in self._names]
         topics += [status_topic(name) for name in self._names]
-        topics += [command_topic(name, "+") for name in self._names]
         await self._transport.open(topics + [report_topic(name, "+") for name in self._names])
+        if cause := await self._listen_to_operators(self._transport):
+            sentence = f"{self._endpoint} {cause}; serving without operators' commands"
+            log(logging.WARNING, "no_commands", sentence)
         return self._transport
+
+    async def _listen_to_operators(self, transport: Transport) -> str | None:
+        """Why that cannot be done. The broker's ACL may be from before there were commands."""
+        topics = [command_topic(name, "+") for name in self._names]
+        if self._hang_ups >= _MAX_HANG_UPS:
+            self._hang_ups = 0
+            return f"hangs up at the subscription to {topics[0]}"
+        self._hang_ups += 1
+        refused = await transport.subscribe(topics)
+        self._hang_ups = 0
+        return refused and f"refused the subscription to {refused}"
 
     async def _beat(self, transport: Transport) -> None:
         station, loop = self._station, asyncio.get_running_loop()

@@ -9,16 +9,17 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 
-from msgspec.structs import asdict
+from msgspec.structs import replace
 
 from rsu.errors import RunError
 from rsu.mqtt.failures import NoConnection
 from rsu.mqtt.transport import Transport
-from rsu.protocol import Message, decode_allocation
+from rsu.protocol import Message
 from rsu.protocol.times import STALE_MS
 from rsu.scheduling import Policy
+from rsu.service.chronicle import Chronicle
 from rsu.service.clock import STEP_MS, Clock, Reading
-from rsu.service.events import LOGGER, log
+from rsu.service.events import log
 from rsu.service.inbox import Inbox
 from rsu.service.lease import Lease, Taken
 from rsu.service.outbox import Outbox
@@ -26,8 +27,8 @@ from rsu.service.planner import Planner
 from rsu.service.store import Store
 from rsu.settings import Settings
 from rsu.unit import Record, Unit
-from rsu.unit.ground import Handover
-from rsu.unit.kept import Kept, clear_ms_of, timeless
+from rsu.unit.ground import Ground, Handover
+from rsu.unit.kept import Kept, clear_ms_of, ground_of, timeless
 
 # After the clock is set, vehicles get this long to hear of it before any is answered.
 SETTLE_MS = 3000
@@ -67,6 +68,9 @@ class Station:
         self.failure: asyncio.Future[BaseException] = self._loop.create_future()
         self.inbox = Inbox(lambda place, vehicle: self.unit.knows(place, vehicle), max_rate)
         self.outbox = Outbox(store, clock, self._send, self._committed)
+        self.chronicle = Chronicle()
+        # By intersection: changes of what is closed that have yet to reach the disk.
+        self._unstored: Counter[str] = Counter()
         self._lease = Lease(intersections, identity, clock)
         self._transport: Transport | None = None
         self.serving = False
@@ -103,6 +107,8 @@ class Station:
         records, store.records = store.records, []
         if store.reading is not None and not self.clock.resumed:
             await self._outwait(records, store.reading)
+            if self.unit.settings.done_within_ms:
+                records = [*map(_unheard_from, records)]
             records = self._wipe(records)
         assert self._kept is not None
         served, now_ms = set(self.unit.intersections), self.clock.now_ms()
@@ -250,6 +256,7 @@ class Station:
             ):
                 self._hold(clear_ms_of(foreign) - now_ms)
         self._follow_system_clock(may_go_back=True)
+        self._take_news()
 
     def _wipe(self, records: Sequence[Kept]) -> list[Kept]:
         """Their times mean nothing any more. Closures and blocked ground last, and are returned."""
@@ -265,6 +272,10 @@ class Station:
         self, only: Sequence[str] | None = None, *, online: bool = True, layout: bool = False
     ) -> None:
         now_ms = self.clock.now_ms()
+        if only is not None and self._unstored:
+            only = [name for name in only if name not in self._unstored]
+            if not only:
+                return
         for message in self.unit.announce(now_ms, online=online, layout=layout, only=only):
             if message.topic.endswith("/status"):
                 self._lease.expect_status(message.topic.split("/")[1])
@@ -352,10 +363,20 @@ class Station:
                 self._busy_until_ms = max(self._busy_until_ms, clear_ms)
                 self._lease.cover(record.intersection, clear_ms)
         self.outbox.put(changes, answers, self._lease.covering)
-        if news := self.unit.take_news():
+        self.chronicle.note_answers(answers)
+        if news := self._take_news():
+            self._unstored.update(news)
+            self.outbox.once_stored(functools.partial(self._tell_news, news))
+
+    def _take_news(self) -> list[str]:
+        for name in (news := self.unit.take_news()):
+            self.chronicle.note_shut(name, *self.unit.closed(name))
+        return news
+
+    def _tell_news(self, news: list[str]) -> None:
+        self._unstored -= Counter(news)
+        if self.serving:
             self._announce(news)
-        if LOGGER.isEnabledFor(logging.DEBUG):
-            _log_answers(answers)
 
     def _go_on(self) -> None:
         self._next_slice = None
@@ -385,10 +406,10 @@ class Station:
             self._transport.send(message)
 
 
-def _log_answers(answers: list[Message]) -> None:
-    for message in answers:
-        if "/allocation/" not in message.topic:
-            continue
-        answer = decode_allocation(message.payload)
-        fields = {name: value for name, value in asdict(answer).items() if value is not None}
-        log(logging.DEBUG, "answer", answer.status, **fields)
+def _unheard_from(kept: Kept) -> Kept:
+    """Its slot passed while the machine was down, so no `done` came."""
+    if isinstance(kept, Record) and kept.status == "granted":
+        return ground_of(kept, "overdue")
+    if isinstance(kept, Ground) and kept.status == "revoked":
+        return replace(kept, status="overdue")
+    return kept

@@ -21,6 +21,11 @@ TOPICS = [
         for kind in ("report", "allocation")
         for who in ("ann", "bob", "v2x-7")
     ),
+    *(
+        f"v2i/x/{kind}/{who}"
+        for kind in ("command", "result")
+        for who in ("olga", "ann", "fleet", "far-operator")
+    ),
     "v2i/x/report/observer",
     "v2i/x/status",
     "v2i/x/layout",
@@ -33,18 +38,31 @@ TOPICS = [
 PUBLIC = {"v2i/x/status", "v2i/x/layout"}
 REPORTS = {topic for topic in TOPICS if "/report/" in topic}
 ALLOCATIONS = {topic for topic in TOPICS if "/allocation/" in topic}
+COMMANDS = {topic for topic in TOPICS if "/command/" in topic}
+RESULTS = {topic for topic in TOPICS if "/result/" in topic}
+OURS = {topic for topic in TOPICS if topic.startswith("v2i/")}
 UNOWNED = {"v2i/x/report/v2x-7", "v2i/x/report/observer"}
 WRITES_AND_READS = {
     "ann": ({"v2i/x/report/ann"}, {"v2i/x/allocation/ann", *PUBLIC}),
-    "unit": ({*ALLOCATIONS, *PUBLIC, "v2i/x/claim"}, {*REPORTS, *PUBLIC, "v2i/x/claim"}),
+    "unit": (
+        {*ALLOCATIONS, *RESULTS, *PUBLIC, "v2i/x/claim"},
+        {*REPORTS, *COMMANDS, *PUBLIC, "v2i/x/claim"},
+    ),
+    "olga": ({"v2i/x/command/olga"}, {"v2i/x/result/olga", *PUBLIC}),
+    "far-operator": (set(), PUBLIC),
+    "bridge": (OURS - COMMANDS, OURS),
     "observer": (
         set(),
-        {*REPORTS, *ALLOCATIONS, *PUBLIC, "v2i/x/claim"} - {"v2i/x/report/observer"},
+        OURS - {"v2i/x/report/observer"},
     ),
-    "fleet": (UNOWNED, {*UNOWNED, "v2i/x/allocation/v2x-7", *PUBLIC}),
+    "fleet": (
+        UNOWNED,
+        {*UNOWNED, "v2i/x/allocation/v2x-7", *PUBLIC, *RESULTS} - {"v2i/x/result/ann"},
+    ),
     "gateway": (
         {*UNOWNED, "v2x/uper/in", "vanetza/in/ssem"},
-        {"v2i/x/allocation/v2x-7", "v2x/uper/in", "vanetza/out/srem", *PUBLIC},
+        {"v2i/x/allocation/v2x-7", "v2x/uper/in", "vanetza/out/srem", *PUBLIC, *RESULTS}
+        - {"v2i/x/result/ann"},
     ),
     "radio": ({"v2x/uper/in", "vanetza/out/srem"}, {"v2x/uper/in", "vanetza/in/ssem", *PUBLIC}),
     "far-unit": (set(), PUBLIC),
@@ -65,6 +83,8 @@ def root(secured_broker, join):
     setup = secured_broker.setup
     (setup.folder / "extra.acl").write_text("user root\ntopic readwrite #\n")
     setup.add({"root": Account("observer"), "far-unit": Account("unit", ("y", "main street"))})
+    setup.add({"olga": Account("operator"), "far-operator": Account("operator", ("y",))})
+    setup.add({"bridge": Account("bridge")})
     secured_broker.process.stop()
     secured_broker.process.start()
     return join("root", "#")

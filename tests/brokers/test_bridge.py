@@ -4,7 +4,7 @@ import time
 
 from rsu.brokers.accounts import Account
 from rsu.brokers.local import Broker, free_port, shipped
-from tests.support import rsu
+from tests.support import rsu, rsu_json
 
 
 def roadside(hub_port, **changes):
@@ -42,6 +42,7 @@ def test_two_units_share_a_hub_and_outlast_its_restart(broker, serve, peer, tmp_
 
 def test_a_secured_hub_takes_the_bridge_under_its_own_account(secured_broker, serve, peer):
     secured_broker.setup.add({"main-street-bridge": Account("bridge", ("main-street",))})
+    secured_broker.setup.add({"olga": Account("operator")})
     secured_broker.process.stop()
     secured_broker.process.start()
     login = secured_broker.login("main-street-bridge")
@@ -56,3 +57,7 @@ def test_a_secured_hub_takes_the_bridge_under_its_own_account(secured_broker, se
         serve("--window-ms", 0, intersection="main-street", url=edge.url)
         ann = peer("v2i/#", url=secured_broker.url, **secured_broker.login("ann"))
         assert ask(ann, "main-street", "ann", desired)["start"] == desired
+        ann.publish("v2i/main-street/command/ann", {"seq": 1, "action": "close"})
+        flags = [*secured_broker.flags("olga"), "--intersection", "main-street"]
+        result = rsu_json("operate", "revoke", "ann", *flags)
+        assert (result["revoked"], result["closed"]) == (1, [])

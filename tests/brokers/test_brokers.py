@@ -82,6 +82,7 @@ def test_the_embedded_broker_carries_1000_intersections(embedded, serve, peer):
         car.publish(f"v2i/{name}/report/car", {"seq": 1, "desired": desired}, wait=False)
     assert {car.expect(start=desired)["intersection"] for _ in names} == set(names)
     assert "warning" not in unit.log.read_text()
+    assert "revoked: 1" in rsu("operate", "close", "--broker", url, "--intersection=x999").stdout
 
 
 async def test_a_client_has_100_subscriptions_on_the_embedded_broker(embedded):
