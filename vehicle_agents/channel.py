@@ -96,7 +96,9 @@ class Channel:
         if old is not None and answer is not None:
             self.waiting[name] = old._replace(closes_ms=answer.decide_at or old.closes_ms)
             return False
-        body = self.separation.body(report.movement, report.length_m, report.speed_mps)
+        body = self.separation.body(
+            report.movement, report.length_m, report.speed_mps, report.hold_ms
+        )
         times = checked_times(report, now_ms, settings.tick_ms, settings.horizon_ms)
         closes_ms = now_ms + settings.window_ms if old is None else old.closes_ms
         self.waiting[name] = Waiting(Request(*times, body), closes_ms)

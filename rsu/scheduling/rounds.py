@@ -122,6 +122,8 @@ def tried(
         # Plain lists and floats, so that nothing of the policy's own can raise later.
         payments = None if plan.payments is None else [float(p) for p in plan.payments]
         fault = fault_in(plan := Plan(list(plan.starts), payments), requests, granted)
+        if policy.rolls and payments is not None:
+            fault = "one that rolls has no round to charge for; settle bills instead"
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
     return plan if fault is None else f"the policy {policy.name!r} gave no safe plan: {fault}"

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from rsu.protocol import Message
 from rsu.protocol.times import STALE_MS
-from rsu.scheduling import Plan, Request
+from rsu.scheduling import Request
 from rsu.scheduling.rounds import draw_lot
 from rsu.unit.context import Context
 from rsu.unit.kept import ground_of
@@ -94,12 +94,6 @@ class Book:
             draw_lot(settings.seed, self.name, record.arrival),
         )
         return request if record.weight == 1 else request.weighing(record.weight)
-
-    def payment_for(self, record: Record, plan: Plan, index: int) -> float | None:
-        if plan.payments is None:
-            return record.payment
-        credits = plan.payments[index] * (self.context.settings.tick_ms / 1000) ** 2
-        return round(credits + (record.payment or 0.0), 6)
 
     def grant(self, record: Record, start: int, payment: float | None, now_ms: int) -> Message:
         separation, body = self.context.separation, record.body

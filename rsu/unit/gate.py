@@ -23,8 +23,7 @@ def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
         return []
     tick_ms, requests = book.context.settings.tick_ms, [book.request(r, floor) for r in records]
     plan = Plan([r.expected_ms // tick_ms for r in records if r.expected_ms is not None])
-    # A policy's payments are not kept, so one that is not ours plans again before each grant.
-    if afresh or book.context.policy.name != "rolling" or fault_in(plan, requests, table):
+    if afresh or fault_in(plan, requests, table):
         plan = book.context.plan(requests, table, None)
     gates_ms = [
         max(book.gate_at_ms(record, start * tick_ms), record.paused_ms)
@@ -38,7 +37,7 @@ def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
     answers = []
     for index, (record, start) in enumerate(zip(records, plan.starts, strict=True)):
         if index in due or index < last_in.get(book.lane_of(record), 0):
-            answers.append(book.grant(record, start, book.payment_for(record, plan, index), now_ms))
+            answers.append(book.grant(record, start, record.payment, now_ms))
             continue
         told = record.expected_ms is not None and record.decide_at_ms > now_ms
         if not told or record.expected_ms != start * tick_ms:

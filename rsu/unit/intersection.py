@@ -201,7 +201,10 @@ class Intersection:
         elif len(chosen) < len(records):
             chosen = granted_with(Round(requests, self._table), plan.starts, chosen)
         for index in chosen:
-            payment = book.payment_for(records[index], plan, index)
+            payment = records[index].payment
+            if plan.payments is not None:
+                credits = plan.payments[index] * (context.settings.tick_ms / 1000) ** 2
+                payment = round(credits + (payment or 0.0), 6)
             answers.append(book.grant(records[index], plan.starts[index], payment, now_ms))
         return answers
 
