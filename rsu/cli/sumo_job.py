@@ -109,7 +109,7 @@ class Job:
             ),
             (
                 live and self.impairment != PERFECT,
-                "--loss, --delay-ms and --jitter-ms are for runs in process, not --broker",
+                "--loss, --delay-ms and the like are for runs in process, not --broker",
             ),
             (
                 self.no_slots and (live or talk or self.slots or set(given) - {"seed"}),
@@ -224,5 +224,7 @@ def _print(control: str, ours: Summary, comparison: Comparison | None) -> None:
         )
         say(f"Asked again: {causes or 'never'}")
         say(f"Braked for a vehicle that was overdue: {ours.guarded:,}")
+        say(f"Said `blocked`: {ours.blocked:,}")
+        say(f"Verdict on the messages: {ours.verdict}")
     for fault in ours.faults:
         say(f"FAILED: {fault}")

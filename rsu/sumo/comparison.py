@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from rsu.sumo.summary import Journeys
+from rsu.sumo.summary import Journeys, worst
 
 _Result = TypeVar("_Result", bound=Journeys)
 
@@ -28,6 +28,8 @@ def pooled(results: Sequence[_Result]) -> _Result:
         if name.endswith("_s"):
             combine: Any = max if name.startswith("max_") else fmean
             fields[name] = round(combine(values), 3) if values else None
+        elif name == "verdict":
+            fields[name] = worst(values)
         elif isinstance(values[0], dict):
             fields[name] = dict(sum(map(Counter, values), Counter[str]()).most_common())
         else:

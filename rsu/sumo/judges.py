@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import deque
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -93,6 +94,7 @@ class GrantBook:
         self._owners: dict[str, str] = {}
         self._seqs: dict[str, int] = {}
         self._slots_ms: dict[str, tuple[int, int]] = {}
+        self._revoked: set[str] = set()
 
     def register(self, owner: str, name: str) -> None:
         self._names[owner], self._owners[name] = name, owner
@@ -113,9 +115,19 @@ class GrantBook:
         name, seq = topic.vehicle, fields.get("seq")
         if topic.kind == "report" and seq != self._seqs.get(name):
             self._seqs[name] = fields["seq"]
+            self._revoked.discard(name)
             self._slots_ms.pop(name, None)
         elif fields.get("status") == "granted" and seq == self._seqs.get(name):
             self._slots_ms[name] = fields["start"], fields["end"]
+        elif fields.get("reason") == "revoked" and seq == self._seqs.get(name):
+            self._revoked.add(name)
+
+    def take_revocations(self, can_stop: Callable[[str], bool]) -> None:
+        """Void each revoked grant whose holder, named as in SUMO, can stop before the line."""
+        for name in self._revoked:
+            if name in self._owners and can_stop(self._owners[name]):
+                self._slots_ms.pop(name, None)
+        self._revoked.clear()
 
     def slot_ms(self, owner: str) -> tuple[int, int] | None:
         return self._slots_ms.get(self._names.get(owner, ""))
@@ -132,6 +144,7 @@ class Referee:
         self.ungranted: list[str] = []
         self.slot_errors_ms: list[float] = []
         self._api, self._id, self._grants = api, junction.id, grants
+        self._signal = junction.signal
         # For each lane inside or after the junction, how far its start is past the stop line.
         self._past_line_m = {way.exit.lane: way.length_m for way in junction.ways}
         for way in junction.ways:
@@ -175,6 +188,18 @@ class Referee:
         for (a, first), (b, second) in combinations(boxes.items(), 2):
             if first.overlaps(second):
                 self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
+
+    def judge_revocations(self) -> None:
+        """Call it once the vehicles have heard this step's messages, and before they move."""
+        self._grants.take_revocations(self._can_stop)
+
+    def _can_stop(self, name: str) -> bool:
+        vehicles = self._api.vehicle
+        signals = vehicles.getNextTLS(name) if name in vehicles.getIDList() else ()
+        if not signals or vehicles.getLaneID(name) in self._past_line_m:
+            return False
+        ahead_m = next((ahead_m for signal, _, ahead_m, _ in signals if signal == self._signal), 0)
+        return bool(vehicles.getSpeed(name) ** 2 / (2 * vehicles.getDecel(name)) < ahead_m - 0.5)
 
     def _enter(self, name: str, crossed_ms: float) -> None:
         slot_ms = self._grants.slot_ms(name)

@@ -1,11 +1,12 @@
 """What came of a run, read from SUMO's own output files wherever they say it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import fmean
 
 from msgspec import Struct
 
+from rsu.results import Verdict
 from rsu.sumo.engine import elements
 from rsu.sumo.junctions import Junction
 
@@ -29,7 +30,8 @@ class Summary(Journeys, frozen=True):
     """A run of ours. `overlaps` counts pairs of rectangles, and `violations` broken safety rules.
 
     Slot error is how far from its slot's start a front crossed the line. `asked_again` counts the
-    reports and slots given up, by cause. `guarded` counts vehicles that braked for an overdue one.
+    reports and slots given up, by cause. `guarded` counts vehicles that braked for an overdue one,
+    and `blocked` those that said so. `verdict` is the checker's, on the messages.
     """
 
     overlaps: int
@@ -40,7 +42,13 @@ class Summary(Journeys, frozen=True):
     max_slot_error_s: float | None
     asked_again: dict[str, int]
     guarded: int
+    blocked: int
+    verdict: Verdict
     faults: list[str]
+
+
+def worst(verdicts: Iterable[Verdict]) -> Verdict:
+    return max(verdicts, key=("safe", "incomplete", "unsafe").index)
 
 
 def read_journeys(folder: Path, junctions: Sequence[Junction]) -> Journeys:

@@ -89,7 +89,7 @@ def test_broker_runs_against_a_separate_unit(tmp_path, broker, serve):
     serve("--layout", layout, "--policy", "fcfs", intersection="centre")
     result = rsu_json("sumo", path, "--broker", broker.url, "--out", out)
     assert (result["policy"], result["arrived"], result["entries"]) == ("fcfs", 4, 4)
-    assert result["faults"] == []
+    assert (result["faults"], result["verdict"]) == ([], "safe")
     assert (out / "report.html").exists()
     done = rsu("sumo", path, "--broker", broker.url, "--margin-ms", 900, status=2)
     assert "another layout" in done.stderr
@@ -183,6 +183,8 @@ def test_wrong_files_and_names_are_refused(tmp_path):
         ("--broker mqtt://127.0.0.1:1 --window-ms 0", "window_ms"),
         ("--intersection a/b", "topic"),
         ("--horizon-ms 2000", "horizon"),
+        ("--max-slot-ms 5000", "--max-slot-ms"),
+        ("--done-within-ms 100", "--done-within-ms"),
     ],
 )
 def test_a_flag_that_cannot_be_honoured_is_refused(flags, cause):

@@ -4,19 +4,22 @@ Reports join a lane in order of arrival, so a vehicle reports only once the one 
 answered and those behind hold nothing. While the junction is booked far ahead, all keep their
 reports back and then send them together. One round then sees whole queues, and can let each lane's
 vehicles pass as a group.
+
+One that is told `closed` or `revoked` stays in its lane at the unit, and asks again from there.
 """
 
 import math
+from fnmatch import fnmatchcase
 
 from rsu.errors import RunError
+from rsu.protocol import Allocation
 from rsu.scheduling import Body
 from rsu.sumo.engine import STEP_S
 from rsu.sumo.junctions import topic_name
-from rsu.trips import Trip
+from rsu.trips import Outcome, Trip
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.crossing import Crossing, Promise
 from vehicle_agents.sumo.lookout import CRAWL_MPS, Lookout
-from vehicle_agents.sumo.motion import stopping_m
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.vehicle import Vehicle
 
@@ -25,6 +28,8 @@ REPORT_AHEAD_S = 11.0
 BACKLOG_S = 14.0
 
 _RETRY_S = 0.3
+# How often the first of a closed lane asks, and how often the others do, to keep their places.
+_CLOSED_RETRY_S, _KEEP_PLACE_S = 0.5, 4.0
 # One that must wait this long crosses at this share of its lane's limit, or less.
 _QUEUE_WAIT_S, _QUEUE_SHARE = 4.0, 0.9
 _SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
@@ -50,32 +55,64 @@ class Applicant:
         self._station, self._lookout, self._strategy = radio, lookout, strategy
         self._not_before_m = not_before_m
         self._vehicle: Vehicle | None = None
-        self._asking = False
+        self._asking = self.blocked = False
         self._misses = 0
-        self._retry_s = self._expected_s = -math.inf
+        self._retry_s = self._expected_s = self._asked_s = -math.inf
+        # As it stood with the last grant, which a revocation or `blocked` takes from the booking.
+        self._outcome: Outcome | None = None
+        globs = radio.channel.settings.emergency
+        name = topic_name(crossing.car.name)
+        self.urgent = crossing.car.emergency or any(fnmatchcase(name, glob) for glob in globs)
         crossing.choose_hold(not_before_m, radio.answer_time_s)
         self._truth = self._trip(crossing.promise_at(crossing.top_speed), radio.now_ms / 1000)
 
     @property
     def answered(self) -> bool:
         """Whether the unit is known to have this vehicle in its lane."""
-        return self._asking and self._vehicle is not None and bool(self._vehicle.booking.answer)
+        return self._answer is not None
 
     @property
     def absent(self) -> bool:
         """Whether the unit is known to have no report of this vehicle's."""
         return not self._asking and (self._vehicle is None or self._vehicle.booking.settled)
 
+    @property
+    def told_to_wait(self) -> str | None:
+        """`closed` or `revoked`, if it has no slot but the unit keeps its place."""
+        answer = self._answer if self.crossing.start_s is None else None
+        return answer.reason if answer and answer.reason in ("closed", "revoked") else None
+
+    @property
+    def _answer(self) -> Allocation | None:
+        return self._vehicle.booking.answer if self._vehicle and self._asking else None
+
     def read_answer(self) -> None:
-        answer = self._vehicle.booking.answer if self._vehicle and self._asking else None
-        start_ms = answer.start if answer and answer.status == "granted" else None
-        self.crossing.start_s = None if start_ms is None else start_ms / 1000
-        if answer is not None and answer.status == "rejected":
+        crossing, answer = self.crossing, self._answer
+        if answer is None or self.blocked:
+            return
+        if answer.start is not None:
+            if crossing.start_s is None:
+                crossing.start_s, self._outcome = answer.start / 1000, self._scored(answer.start)
+        elif answer.reason == "revoked":
+            # One that cannot stop keeps its slot, whose ground is its own until its next message.
+            if crossing.start_s is not None and (crossing.can_stop or crossing.stops_before_line):
+                crossing.start_s = None
+                crossing.move_gate()
+                crossing.choose_hold(self._not_before_m, 0.0)
+        elif answer.status == "rejected" and answer.reason != "closed":
             if answer.reason not in _PASSING_REJECTIONS:
-                raise RunError(f"the unit rejected {self.crossing.car.name!r}: {answer.detail}")
+                raise RunError(f"the unit rejected {crossing.car.name!r}: {answer.detail}")
             self._asking = False
             if answer.reason != "lane_blocked":
                 self._retry_s = self._station.now_ms / 1000 + 1
+
+    def say_blocked(self) -> None:
+        """For one in the junction that cannot clear it in its slot."""
+        radio = self._station
+        if self._vehicle is not None and not self.blocked:
+            self.blocked = True
+            radio.counts["blocked"] += 1
+            radio.send(self._vehicle, self._vehicle.blocked(radio.now_ms))
 
     def review(self, now_s: float, leader: "Applicant | None", tolerance_s: float) -> None:
         """Give up a report or a slot that cannot be kept, while the vehicle can still stop."""
@@ -83,13 +120,22 @@ class Applicant:
         if not self._asking:
             return
         if crossing.start_s is not None and not crossing.can_stop:
-            car = crossing.car
-            short_of_line = crossing.past_line_m + stopping_m(car.speed, car.decel) < -0.2
-            if not short_of_line or crossing.lateness_s(now_s, car.factor) < _HELD_UP_S:
+            if (
+                not crossing.stops_before_line
+                or crossing.lateness_s(now_s, crossing.car.factor) < _HELD_UP_S
+            ):
                 return
             crossing.move_gate()
         if leader is not None and not self._is_behind(leader):
             self._withdraw("lane_order")
+        elif reason := self.told_to_wait:
+            first = leader is None or (leader.answered and not leader.told_to_wait)
+            pause_s = _CLOSED_RETRY_S if first else _KEEP_PLACE_S
+            due = reason == "revoked" or now_s >= self._asked_s + pause_s
+            if due and not self._report(now_s, leader, True):
+                self._withdraw(reason)
+            elif due:
+                self._station.counts[reason] += 1
         elif (start_s := crossing.start_s) is not None:
             car, promise, lookout = crossing.car, crossing.promise, self._lookout
             if crossing.lateness_s(now_s, car.hurry_factor) > tolerance_s:
@@ -116,18 +162,19 @@ class Applicant:
             self._retry_s = now_s + _RETRY_S
 
     def finish(self, *, crossed: bool) -> None:
-        radio, vehicle, truth = self._station, self._vehicle, self._truth
+        radio, vehicle = self._station, self._vehicle
         if vehicle is None:
             return
         if crossed:
-            start_ms = vehicle.grant.start if vehicle.grant else None
-            earliest_ms = truth.earliest_ms if start_ms is None else start_ms
-            truth = truth._replace(
-                vehicle=vehicle.trip.vehicle, earliest_ms=min(truth.earliest_ms, earliest_ms)
-            )
+            granted = self._outcome if self.crossing.start_s is not None else None
             for tell in radio.on_outcome:
-                tell(radio.now_ms, vehicle.outcome(truth))
+                tell(radio.now_ms, granted or self._scored(self._truth.earliest_ms))
         radio.leave(vehicle, crossed=crossed)
+
+    def _scored(self, start_ms: int) -> Outcome:
+        assert self._vehicle is not None
+        name, earliest_ms = self._vehicle.trip.vehicle, min(self._truth.earliest_ms, start_ms)
+        return self._vehicle.outcome(self._truth._replace(vehicle=name, earliest_ms=earliest_ms))
 
     def _is_behind(self, leader: "Applicant") -> bool:
         own_s, leader_s = self.crossing.start_s, leader.crossing.start_s
@@ -166,7 +213,8 @@ class Applicant:
         trip = trip._replace(earliest_ms=earliest_ms, desired_ms=max(earliest_ms, trip.desired_ms))
         if self._vehicle is None:
             self._vehicle = radio.join(trip, self._strategy, crossing.car.name)
-        self._asking, self._expected_s = True, expected_s
+            self._vehicle.emergency = self.urgent
+        self._asking, self._expected_s, self._asked_s = True, expected_s, now_s
         crossing.promise, crossing.start_s = promise, None
         trip = trip._replace(vehicle=self._vehicle.trip.vehicle)
         decide_by_ms = radio.now_ms + round(1000 * wait_s)

@@ -34,7 +34,9 @@ class Car:
         self.cruise_factor: float = vehicles.getSpeedFactor(name)
         # A driver who cruises below the limit can hurry up to it.
         self.hurry_factor = max(self.cruise_factor, 1.0)
-        if vehicles.getVehicleClass(name) in ("bicycle", "scooter"):
+        vehicle_class = vehicles.getVehicleClass(name)
+        self.emergency: bool = vehicle_class == "emergency"
+        if vehicle_class in ("bicycle", "scooter"):
             # These cruise at a speed of their own, which SUMO's interface gives only this way.
             self.max_speed = min(self.max_speed, vehicles.getAllowedSpeed(name))
         self.factor = self.cruise_factor

@@ -70,6 +70,11 @@ class Crossing:
         return car.speed - car.decel * STEP_S <= stopping_speed(gap_m, car.decel)
 
     @property
+    def stops_before_line(self) -> bool:
+        """Whether it can stop before the line, though perhaps where turning vehicles sweep."""
+        return self.past_line_m + stopping_m(self.car.speed, self.car.decel) < -0.2
+
+    @property
     def overhangs(self) -> bool:
         """Whether it may have to stop beyond the junction with its tail still inside."""
         return self.course.halt_m - 2 * SETBACK_M < self.clear_m
@@ -142,6 +147,12 @@ class Crossing:
         """When the promise has the front at this place."""
         assert self.start_s is not None
         return self.start_s + (place_m - self.line_m) / self.promise.speed_mps
+
+    def is_overstaying(self, now_s: float) -> bool:
+        """Whether it is past the line, and should have been out of everybody's way by now."""
+        if self.start_s is None or self.past_line_m <= 0:
+            return False
+        return now_s > self.due_s(self.clear_m + self.promise.length_m - self.car.length_m)
 
     def holding_speed(self) -> float:
         return stopping_speed(self.hold_m - self.car.odometer_m, self._hold_decel)

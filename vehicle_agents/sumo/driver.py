@@ -23,6 +23,7 @@ RANGE_M = 200.0
 _SETTLE_M = 40.0
 _EXIT_ROOM_M = 25.0
 _HURRY_STEP = 0.02
+_STANDING_MPS = 0.1
 # A vehicle that is exactly on time is exactly on the line, and SUMO may put it on either side.
 _ROUNDING_M = 0.01
 # The share of the layout's margin by which a vehicle may be late and still use its slot.
@@ -105,6 +106,10 @@ class Driver:
             place, applicant = self._leaving.pop(0)
             place.leaving.remove(applicant)
             applicant.finish(crossed=True)
+        if car.speed < _STANDING_MPS:
+            for applicant in filter(None, (*(left for _, left in self._leaving), self.applicant)):
+                if applicant.crossing.is_overstaying(now_s):
+                    applicant.say_blocked()
         if self.applicant is not None and self.place is not None:
             self.applicant.read_answer()
             if car.odometer_m > self.applicant.crossing.exit_m:
@@ -131,7 +136,7 @@ class Driver:
         car, place, applicant = self.car, self.place, self.applicant
         car.halts_at_m = math.inf
         lane_mode = KEEP_LANE if self._leaving or applicant else ROUTE_ONLY if place else None
-        if applicant is None and self._leaving and car.speed < 0.1:
+        if applicant is None and self._leaving and car.speed < _STANDING_MPS:
             lane_mode = ROUTE_ONLY  # The lane is too short to clear before it must change.
         at_junction = self._course is not None and len(self._course.before) == 1
         mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf

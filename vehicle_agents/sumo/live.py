@@ -71,7 +71,7 @@ async def run_live(
                 )
             )
             settings = session.channel.settings
-            if settings.layout is not site.layout:
+            if session.status.layout_digest != site.layout.digest():
                 raise InputError(
                     f"the unit of {name!r} runs another layout than this junction's; save it with "
                     "--save-layout FILE, and give that to rsu serve as --layout FILE"

@@ -48,7 +48,8 @@ def negotiate(place: Approaches, now_s: float) -> None:
                 and all(follower.absent for _, follower in queue[index + 1 :])
                 and not _is_blocked(place, driver, lane)
             ):
-                applicant.apply(now_s, leader, backed_up)
+                urgent = any(behind.urgent for _, behind in queue[index:])
+                applicant.apply(now_s, leader, backed_up and not urgent)
             leader = applicant
 
 

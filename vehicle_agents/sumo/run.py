@@ -18,7 +18,7 @@ from rsu.settings import Settings
 from rsu.sumo.engine import Engine, running
 from rsu.sumo.judges import Referee
 from rsu.sumo.study import Study, log_path
-from rsu.sumo.summary import Summary, read_journeys
+from rsu.sumo.summary import Summary, read_journeys, worst
 from rsu.trips import Outcome
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel
@@ -28,6 +28,8 @@ from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.radio import Radio
 
 MIN_HORIZON_MS = 20_000
+# The least values, other than 0, of two settings that driving vehicles can keep to.
+MIN_MAX_SLOT_MS, MIN_DONE_WITHIN_MS = 60_000, 3000
 
 _MAX_NAMED = 5
 
@@ -45,11 +47,22 @@ class Options:
 
 
 def check_settings(settings: Settings) -> None:
-    """Refuse a unit that would reject vehicles for ever."""
+    """Refuse a unit whose rules these vehicles cannot keep."""
     if settings.horizon_ms < MIN_HORIZON_MS:
         raise InputError(
             f"driving vehicles need a horizon of {MIN_HORIZON_MS} ms or more, since a slow one "
             f"asks that far ahead; the unit's is {settings.horizon_ms}"
+        )
+    if 0 < settings.max_slot_ms < MIN_MAX_SLOT_MS:
+        raise InputError(
+            f"driving vehicles need a --max-slot-ms of 0, or of {MIN_MAX_SLOT_MS} or more, since "
+            f"a long one may have to crawl across; the unit's is {settings.max_slot_ms}"
+        )
+    if 0 < settings.done_within_ms < MIN_DONE_WITHIN_MS:
+        raise InputError(
+            f"driving vehicles need a --done-within-ms of 0, or of {MIN_DONE_WITHIN_MS} or more, "
+            f"since a tail sweeps the junction after its slot; "
+            f"the unit's is {settings.done_within_ms}"
         )
 
 
@@ -75,6 +88,8 @@ class Drive:
         for referee in self._referees:
             referee.watch(engine.now_ms + self._offset_ms)
         self._drivers.step(engine.now_ms + self._offset_ms)
+        for referee in self._referees:
+            referee.judge_revocations()
         self._options.on_progress(engine.arrived)
 
     def summary(
@@ -107,6 +122,8 @@ class Drive:
             mean_slot_error_s=round(fmean(errors_s), 3) if errors_s else None,
             max_slot_error_s=round(max(errors_s), 3) if errors_s else None,
             guarded=counts.pop("guarded", 0),
+            blocked=counts.pop("blocked", 0),
+            verdict=worst(checker.verdict for checker in checkers),
             asked_again=dict(counts.most_common()),
             faults=faults,
         )
