@@ -53,7 +53,7 @@ def main() -> None:
             figures.show(label, f"{rates[kind]:<12,.0f}{cpu_us:.0f} µs of processor time each")
         ratio = rates["unit"] / rates["aiomqtt"]
         figures.judge(
-            "unit / aiomqtt echo", f"{ratio:.2f}", "0.7 or more", ratio >= 0.7, timed=True
+            "unit / aiomqtt echo", f"{ratio:.2f}", "1.4 or more", ratio >= 1.4, timed=True
         )
         figures.show("unit / paho echo", f"{rates['unit'] / rates['paho']:.2f}")
 

@@ -59,7 +59,7 @@ class Intersection:
         silences, reminders = self._occupancy.silences, self._recalls.reminders
         if silences.due or reminders.due:
             return soonest(self.round_at_ms, silences.next_ms, reminders.next_ms)
-        return self.round_at_ms
+        return self.round_at_ms if self.book.waiting else None
 
     def kept(self) -> list[Kept]:
         occupancy = self._occupancy
@@ -101,15 +101,17 @@ class Intersection:
             if probe is not None:
                 old = replace(old, probe=probe, probed_ms=now_ms)
             return [old.answer(encoding, now_ms)]
-        self._take_forecast()
+        if self._forecast is not None:
+            self._take_forecast()
         self._table.forget(now_ms // self._context.settings.tick_ms)
         kind = report.type if isinstance(report, Report) else "bad"
-        freed, stuck = list[Ground](), False
+        freed: list[Ground] = []
+        stuck = False
         if old is not None or self._occupancy.loose:
             freed, stuck = self._end(vehicle, old, kind, seq, now_ms)
-        new = Record(self.name, vehicle, seq, "released", encoding, 0, probe=probe)
+        new = Record(self.name, vehicle, seq, "released", encoding, 0)
         if probe is not None:
-            new = replace(new, probed_ms=now_ms)
+            new = replace(new, probe=probe, probed_ms=now_ms)
         try:
             if isinstance(report, PayloadError):
                 raise report
@@ -189,10 +191,17 @@ class Intersection:
             answers, forecast = serve_emergencies(book, self._recalls, now_ms), None
         if context.policy.rolls:
             return answers + ([] if book.urgent else roll(book, now_ms, afresh=bool(answers)))
-        records, floor = book.in_line(), book.floor(now_ms)
+        records = book.in_line()
         chosen = [i for i, record in enumerate(records) if book.waiting[record.vehicle] <= now_ms]
         if not chosen and len(records) < MAX_ROUND:
             return answers
+        return answers + self._decide(records, chosen, forecast, now_ms)
+
+    def _decide(
+        self, records: list[Record], chosen: list[int], forecast: Forecast | None, now_ms: int
+    ) -> list[Message]:
+        book, context, answers = self.book, self._context, []
+        floor = book.floor(now_ms)
         requests = [book.request(record, floor) for record in records]
         foreseen = forecast.plan if forecast and forecast.requests == requests else None
         plan = context.plan(requests, self._table, foreseen)
@@ -329,16 +338,18 @@ class Intersection:
 
     def _admit(self, record: Record, old: Record | None, now_ms: int) -> list[Message]:
         book, recalls, answers = self.book, self._recalls, []
-        was_parked = old is not None and old.place_ms > now_ms and old.arrival == record.arrival
-        if (book.parked or self._occupancy.shut) and (
-            cause := recalls.cause_to_wait(record, now_ms)
-        ):
+        kept = old if old is not None and old.arrival == record.arrival else None
+        was_parked = kept is not None and kept.place_ms > now_ms
+        troubled = book.parked or self._occupancy.shut
+        if troubled and (cause := recalls.cause_to_wait(record, now_ms)):
+            # Those behind it have been told already, if it was `closed` before.
+            told = kept is None or (was_parked and kept.reason == "closed")
             answers.append(recalls.park(record, "closed", cause, now_ms))
-            leads = record.arrival < self._arrivals and not (
-                was_parked and old and not old.clear_ms
-            )
-            return answers + (recalls.enforce(now_ms) if leads else [])
-        if (room := self._room(record.body, record.arrival, now_ms)) is not None:
+            return answers + ([] if told else recalls.enforce(now_ms))
+        if (
+            kept is not None
+            and (room := self._room(record.body, record.arrival, now_ms)) is not None
+        ):
             request = book.request(record, book.floor(now_ms))
             if (start := self._ahead(request, room, now_ms)) is not None:
                 return [book.grant(record, start, record.payment, now_ms)]
@@ -349,6 +360,9 @@ class Intersection:
                     "a new report joins the back of the lane",
                 )
             answers = recalls.revoke_behind(record, now_ms)
+        policy = self._context.policy
+        if not (book.waiting or record.emergency or policy.rolls) and record.decide_at_ms <= now_ms:
+            return answers + self._decide([record], [0], None, now_ms)
         book.keep(record)
         if book.urgent:
             answers += serve_emergencies(book, recalls, now_ms)
