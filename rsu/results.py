@@ -25,6 +25,19 @@ class Encounters(Struct, frozen=True):
     first: tuple[str, ...] = ()
 
 
+class Totals(Struct, frozen=True):
+    """Of some bills: how many there are and were cut, and their sum and that of the dividends."""
+
+    trips: int = 0
+    cut: int = 0
+    billed: float = 0.0
+    dividends: float = 0.0
+
+    def plus(self, bill: float, dividend: float, *, cut: bool) -> "Totals":
+        sums = round(self.billed + bill, 6), round(self.dividends + dividend, 6)
+        return Totals(self.trips + 1, self.cut + cut, *sums)
+
+
 class Score(Struct, frozen=True):
     """Deviation is |start − desired| of the served vehicles, and None if there are none."""
 
@@ -41,7 +54,8 @@ class Results(Score, frozen=True):
 
     `rejected` counts every vehicle that ended with no slot, and `rejections` gives the reasons.
     `encounters` is known only where the vehicles were driven in virtual time. `emergency` is
-    the score of those that said so, whether or not the unit honoured it.
+    the score of those that said so, whether or not the unit honoured it. Where the run was
+    settled it has `bills`, and each payment is a bill.
     """
 
     vehicles: int
@@ -53,6 +67,7 @@ class Results(Score, frozen=True):
     verdict: Verdict = "safe"
     encounters: Encounters | None = None
     emergency: Score | None = None
+    bills: Totals | None = None
 
 
 class _Sum:

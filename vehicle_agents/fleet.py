@@ -10,6 +10,7 @@ from rsu.results import Tally
 from rsu.safety.road import Passage
 from rsu.timers import Timers, soonest
 from rsu.trips import Outcome, Trip
+from vehicle_agents.billed import Billed
 from vehicle_agents.channel import Channel
 from vehicle_agents.driver import Conduct, Driver
 from vehicle_agents.mix import ALL_HONEST, Mix
@@ -43,9 +44,10 @@ class Fleet:
         seq_from_ms: int | None = None,
         equip: Callable[[Trip, int], Conduct] | None = None,
         on_passage: Callable[[Passage, int], None] = lambda passage, seq: None,
+        billed: Billed | None = None,
     ) -> None:
         self.tally, self.emergencies = Tally(), Tally()
-        self._equip, self._on_passage = equip, on_passage
+        self._equip, self._on_passage, self._billed = equip, on_passage, billed
         self._trips = iter(trips)
         self._next = next(self._trips, None)
         self._channel, self._on_outcome, self._mix = channel, on_outcome, mix
@@ -148,6 +150,8 @@ class Fleet:
             self.tally.add(outcome)
             if driver.conduct.emergency:
                 self.emergencies.add(outcome)
+            if self._billed is not None:
+                self._billed.take(outcome, emergency=driver.conduct.emergency)
             if driver.passage is not None:
                 self._on_passage(driver.passage, driver.vehicle.booking.seq)
             if self._on_outcome is not None:

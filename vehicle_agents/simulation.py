@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from rsu.billing import Settlement
+from rsu.errors import InputError
 from rsu.protocol import Message, decode_allocation
 from rsu.results import Results
 from rsu.safety import SafetyChecker
@@ -13,6 +15,7 @@ from rsu.timers import soonest
 from rsu.trips import Trip
 from rsu.unit import Kept, Unit
 from rsu.unit.kept import clear_ms_of, timeless
+from vehicle_agents.billed import Billed, OnBilled
 from vehicle_agents.channel import Channel
 from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
@@ -33,6 +36,8 @@ def simulate(
     ahead_ms: int = AHEAD_MS,
     on_outcome: OnOutcome | None = None,
     trouble: Trouble | None = None,
+    settle: bool = False,
+    on_billed: OnBilled | None = None,
 ) -> Results:
     """Run `trips`, in order of desired time, through a fresh unit's first intersection.
 
@@ -40,13 +45,19 @@ def simulate(
 
     With no `trouble`, all share the unit's clock and a trip ends with its grant. With it, or where
     the unit can revoke, each has a clock of its own and drives across, and encounters are counted.
+
+    With `settle`, bills take the place of payments in the results, which also get `bills`.
+    `on_outcome` is told of a trip as it ends, before its bill is known, and `on_billed` after.
     """
+    if on_billed is not None and not settle:
+        raise InputError("on_billed needs settle=True")
     settings, overhear = unit.settings, mix.may_listen(trips)
     network = Network(unit, impairment, overhear=overhear)
     channel = Channel(unit.intersections[0], settings, unit.policy)
     if trouble is None and (settings.emergency or settings.done_within_ms):
         trouble = Trouble()
-    world = _World(unit, network, trouble or Trouble())
+    billed = Billed(Settlement.of(unit), on_billed) if settle else None
+    world = _World(unit, network, trouble or Trouble(), billed.settlement if billed else None)
     fleet = Fleet(
         trips if trouble is None else trouble.named(trips, settings.seed),
         channel,
@@ -56,6 +67,7 @@ def simulate(
         ahead_ms=ahead_ms,
         equip=None if trouble is None else world.equip,
         on_passage=world.enter,
+        billed=billed,
     )
     while True:
         fleet_ms = None if fleet.finished else fleet.wake_at_ms
@@ -73,8 +85,12 @@ def simulate(
                     world.deliver(message, now_ms)
                 network.send(fleet.receive(message, now_ms), now_ms)
     encounters = None if trouble is None else world.road.encounters
-    results = fleet.tally.results(world.violations, encounters=encounters)
-    urgent = fleet.emergencies.score()
+    if billed is not None:
+        billed.close()
+    scored = billed or fleet
+    results = scored.tally.results(world.violations, encounters=encounters)
+    urgent = scored.emergencies.score()
+    results = replace(results, bills=billed.settlement.totals if billed else None)
     return replace(results, emergency=urgent if urgent.served + urgent.rejected else None)
 
 
@@ -82,7 +98,10 @@ class _World:
     """All that is true beside the messages: vehicles' clocks and faults, and the unit's
     restarts."""
 
-    def __init__(self, unit: Unit, network: Network, trouble: Trouble) -> None:
+    def __init__(
+        self, unit: Unit, network: Network, trouble: Trouble, settlement: Settlement | None
+    ) -> None:
+        self._settlement = settlement
         self.road = Road(unit.settings)
         self._unit, self._network, self._trouble = unit, network, trouble
         self._rng = random.Random(f"trouble/{unit.settings.seed}")
@@ -139,6 +158,8 @@ class _World:
             old.settings, old.intersections, policy=old.policy, records=records
         )
         unit.taps += [tap for tap in old.taps if tap != self._checker.tap]
+        if self._settlement is not None:
+            self._settlement.restart(records, same_clock=offset_ms == network.offset_ms)
         if offset_ms != network.offset_ms:
             self._earlier_violations, self._checker = self.violations, SafetyChecker(unit.settings)
         unit.taps.append(self._checker.tap)

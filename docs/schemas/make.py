@@ -7,14 +7,14 @@ from pathlib import Path
 import msgspec
 
 from rsu.layout import Layout
-from rsu.protocol import Allocation, Command, Report, Result, Status
+from rsu.protocol import Allocation, Bill, Command, Report, Result, Status
 from rsu.unit.ground import EVENTS, TRANSITIONS
 
 
 def schemas() -> dict[str, str]:
     """Each file's name and text."""
     texts = {}
-    for kind in (Report, Allocation, Status, Layout, Command, Result):
+    for kind in (Report, Allocation, Status, Layout, Command, Result, Bill):
         schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
         schema |= msgspec.json.schema(kind)
         if kind is Report:

@@ -21,6 +21,7 @@ _COMMANDS = {
     "sweep": "Run a grid of simulations, and plot it.",
     "record": "Record the traffic on a broker.",
     "replay": "Repeat, check, vary or export a log.",
+    "settle": "Work out the bills of a log.",
     "report": "Make an HTML report of a log.",
     "watch": "Show a broker or a log on a live page.",
     "broker": "Run a local broker, or set up a secured one.",

@@ -12,7 +12,7 @@ import msgspec
 from rsu.cli.options import FILE
 from rsu.cli.output import print_json, print_table, progress, say
 from rsu.files.drafts import replacing
-from rsu.results import Results, Score
+from rsu.results import Results, Score, Totals
 from rsu.settings import Settings
 from rsu.text import spreadsheet_text
 from rsu.trips import UNKNOWN_STRATEGY, Outcome
@@ -21,6 +21,10 @@ slots_option = click.option(
     "--slots",
     type=FILE,
     help="Write a CSV with a row for each granted vehicle.",
+)
+
+settle_option = click.option(
+    "--settle", is_flag=True, help="Work out each trip's bill, and count that as its payment."
 )
 
 _COLUMNS = (
@@ -78,12 +82,22 @@ def print_scores(title: str, scores: Mapping[str, Score]) -> None:
     )
 
 
+def print_totals(totals: Totals) -> None:
+    count = max(totals.trips, 1)
+    say(
+        f"Bills: {totals.trips:,}, of which cut: {totals.cut:,}. Mean bill "
+        f"{totals.billed / count:,.2f}, mean dividend {totals.dividends / count:,.2f}."
+    )
+
+
 def print_results(results: Results) -> None:
     groups = results.by_strategy if set(results.by_strategy) - {"honest", UNKNOWN_STRATEGY} else {}
     urgent = {} if results.emergency is None else {"emergency": results.emergency}
     print_scores("vehicles", {"all": results, **groups, **urgent})
     for reason, count in results.rejections.items():
         say(f"No slot, {reason}: {count:,}")
+    if results.bills is not None:
+        print_totals(results.bills)
     say(f"Violations of the safety rules: {results.violations:,}")
     if (met := results.encounters) is not None:
         apart = f", of which no message could have prevented {met.unpreventable:,}" * bool(

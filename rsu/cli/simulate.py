@@ -14,7 +14,7 @@ from rsu.cli.fleet_options import (
     trouble_options,
 )
 from rsu.cli.options import FILE
-from rsu.cli.outcomes import finish_with, fleet_output, slots_option
+from rsu.cli.outcomes import finish_with, fleet_output, settle_option, slots_option
 from rsu.cli.output import json_option, note
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
@@ -34,6 +34,7 @@ from vehicle_agents.trouble import Trouble
 @impairment_options
 @trouble_options
 @click.option("--intersection", default="sim", metavar="ID", help="Its name in logs and files.")
+@settle_option
 @slots_option
 @click.option("--record", type=FILE, help="Write a log.")
 @click.option("--overwrite", is_flag=True, help="Replace the log if it exists.")
@@ -46,6 +47,7 @@ def command(
     impairment: Impairment,
     trouble: Trouble | None,
     intersection: str,
+    settle: bool,
     slots: Path | None,
     record: Path | None,
     overwrite: bool,
@@ -65,7 +67,8 @@ def command(
         recorder = record and stack.enter_context(Recorder(record, unit, overwrite=overwrite))
 
         def on_outcome(now_ms: int, outcome: Outcome) -> None:
-            show(now_ms, outcome)
+            if not settle:
+                show(now_ms, outcome)
             if recorder:
                 recorder.note_outcome(now_ms, outcome)
 
@@ -77,6 +80,8 @@ def command(
             ahead_ms=fleet_flags.ahead_ms,
             on_outcome=on_outcome,
             trouble=trouble,
+            settle=settle,
+            on_billed=(lambda outcome, _: show(0, outcome)) if settle else None,
         )
     if faults := unit.take_faults():
         note(f"In {unit.counts['policy_faults']:,} rounds `serial` stood in. Last, {faults[-1]}.")

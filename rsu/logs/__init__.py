@@ -1,5 +1,6 @@
 """Logs: recording, reading, replaying and the safety check."""
 
+from rsu.logs.bills import settle
 from rsu.logs.log import Log, open_log
 from rsu.logs.recorder import Recorder
 from rsu.logs.replay import Replay
@@ -17,4 +18,5 @@ __all__ = [
     "WhatIf",
     "checker_for",
     "open_log",
+    "settle",
 ]

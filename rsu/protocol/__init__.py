@@ -5,6 +5,7 @@ from rsu.protocol.codec import (
     Encoding,
     PayloadError,
     decode_allocation,
+    decode_bill,
     decode_command,
     decode_report,
     decode_result,
@@ -12,11 +13,12 @@ from rsu.protocol.codec import (
     encode,
     encoding_of,
 )
-from rsu.protocol.messages import Allocation, Command, Message, Report, Result, Status
+from rsu.protocol.messages import Allocation, Bill, Command, Message, Report, Result, Status
 from rsu.protocol.topics import (
     MAX_NAME_BYTES,
     Topic,
     allocation_topic,
+    bill_topic,
     check_name,
     command_topic,
     layout_topic,
@@ -30,6 +32,7 @@ __all__ = [
     "MAX_NAME_BYTES",
     "MAX_PAYLOAD_BYTES",
     "Allocation",
+    "Bill",
     "Command",
     "Encoding",
     "Message",
@@ -39,9 +42,11 @@ __all__ = [
     "Status",
     "Topic",
     "allocation_topic",
+    "bill_topic",
     "check_name",
     "command_topic",
     "decode_allocation",
+    "decode_bill",
     "decode_command",
     "decode_report",
     "decode_result",

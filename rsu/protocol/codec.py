@@ -10,6 +10,7 @@ from rsu.protocol.messages import (
     MAX_SEQ,
     VERSION,
     Allocation,
+    Bill,
     Command,
     Message,
     Reason,
@@ -127,6 +128,7 @@ def map_in(payload: bytes) -> dict[Any, Any]:
 
 _report = _Decoder(Report)
 decode_allocation = _Decoder(Allocation)
+decode_bill = _Decoder(Bill)
 decode_status = _Decoder(Status)
 decode_command = _Decoder(Command)
 decode_result = _Decoder(Result)

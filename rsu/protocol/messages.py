@@ -145,3 +145,20 @@ class Result(Struct, frozen=True, omit_defaults=True):
     revoked: int = 0
     closed: tuple[str, ...] = ()
     blocked: tuple[str, ...] = ()
+
+
+class Bill(Struct, frozen=True, omit_defaults=True, gc=False):
+    """From the unit: what a trip cost the others, in credits of 1 s². The vehicle owes `bill` less
+    `dividend`. `reported`, the time of its first report, tells a name's trips apart. A `cut` bill
+    counts only part of what followed."""
+
+    v: Version
+    intersection: str
+    vehicle: str
+    reported: Milliseconds
+    bill: Credits
+    dividend: Credits
+    cut: bool
+    moved: Annotated[int, Meta(ge=0, description="How many others had another slot for it")]
+    start: Milliseconds | None = None
+    cost: Annotated[Credits, Meta(description="Its own cost, by its own report")] | None = None

@@ -29,6 +29,10 @@ def allocation_topic(intersection: str, vehicle: str) -> str:
     return f"v2i/{intersection}/allocation/{vehicle}"
 
 
+def bill_topic(intersection: str, vehicle: str) -> str:
+    return f"v2i/{intersection}/bill/{vehicle}"
+
+
 def command_topic(intersection: str, operator: str) -> str:
     return f"v2i/{intersection}/command/{operator}"
 

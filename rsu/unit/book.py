@@ -23,6 +23,8 @@ class Book:
     def __init__(self, name: str, context: Context) -> None:
         self.name, self.context = name, context
         self.occupancy = Occupancy(name, context)
+        # The newest vehicle's number, from which the next one's lot follows.
+        self.arrivals = 0
         self.records: dict[str, Record] = {}
         self.waiting: dict[str, int] = {}
         self.urgent: dict[str, None] = {}

@@ -47,7 +47,6 @@ class Intersection:
         self._table = self._occupancy.table
         self._recalls = Recalls(self.book)
         self.operations = Operations(self.book, self._recalls)
-        self._arrivals = 0
         self._forecast: Forecast | None = None
 
     @property
@@ -78,7 +77,7 @@ class Intersection:
             self._context.drop(self.name, kept.key)  # Its vehicle resends, and is judged afresh.
             return
         if isinstance(kept, Record | Ground):
-            self._arrivals = max(self._arrivals, kept.arrival)
+            self.book.arrivals = max(self.book.arrivals, kept.arrival)
         if isinstance(kept, Order):
             self.operations.keep(kept)
         elif not isinstance(kept, Record):
@@ -271,7 +270,7 @@ class Intersection:
         ):
             arrival = old.arrival
         else:
-            arrival = self._arrivals = self._arrivals + 1
+            arrival = self.book.arrivals = self.book.arrivals + 1
         arrived_ms = now_ms if revised is None else revised.arrived_ms
         emergency = report.emergency and context.allows_emergency(new.vehicle)
         rolls = context.policy.rolls

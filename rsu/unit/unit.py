@@ -26,7 +26,9 @@ from rsu.protocol.messages import VERSION
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import ANNOUNCED, ANNOUNCED_IF_ROLLING, ANNOUNCED_IF_SET, Settings
 from rsu.timers import Timers
+from rsu.unit.book import Book
 from rsu.unit.context import Context
+from rsu.unit.copies import copy_of
 from rsu.unit.forecast import Forecast
 from rsu.unit.intersection import Intersection
 from rsu.unit.kept import Changes, Kept
@@ -167,6 +169,15 @@ class Unit:
     def records(self) -> list[Kept]:
         """All that the unit remembers: vehicles, ground that they may be on, and closures."""
         return [kept for place in self._intersections.values() for kept in place.kept()]
+
+    def fork(self) -> "Unit":
+        """A unit in the same state, with no taps, that goes its own way from here."""
+        twin = copy_of(self, {})
+        twin.taps = []
+        return twin
+
+    def book(self, intersection: str) -> Book:
+        return self._intersections[intersection].book
 
     def take_changes(self) -> Changes:
         """The records changed since the last call. Store them before sending a held message."""
