@@ -10,6 +10,7 @@ from msgspec import Struct
 from rsu.cli.audit_tables import print_pairs, print_rounds, print_streams
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options
 from rsu.cli.lies import seconds
+from rsu.cli.lottery import lottery_hint, lottery_option, solve_lottery
 from rsu.cli.options import given_flags
 from rsu.cli.output import json_option, print_json, progress, say
 from rsu.cli.policy_list import Contender, contenders, many_policies
@@ -18,6 +19,7 @@ from rsu.errors import InputError
 from rsu.studies.audit.pairs import (
     PairAudit,
     TableAudit,
+    audit_lottery,
     audit_pairs,
     audit_table,
     conflicting_pairs,
@@ -56,6 +58,7 @@ class _Findings(Struct):
     "--streams",
     help=f"Run the stream again for this many of its vehicles, each lying.  [default: {_LIARS}]",
 )
+@lottery_option
 @fleet_options
 @click.option("--check", is_flag=True, help="Exit with status 1 if any lie pays.")
 @json_option
@@ -64,6 +67,7 @@ def command(
     unit_flags: UnitFlags,
     fleet_flags: FleetFlags,
     only: tuple[str, ...],
+    lottery: bool,
     check: bool,
     as_json: bool,
     **sizes: int | None,
@@ -82,13 +86,14 @@ def command(
     settings = field[0].settings
     found = {contender.policy.name: _Findings() for contender in field}
     table: TableAudit | None = None
+    drawn: PairAudit | None = None
     if "streams" in parts:  # Read first, so that a bad file is refused before the long work.
         traffic = fleet_flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
         if not 0 < traffic.count <= _MAX_VEHICLES:
             raise InputError(f"a stream has 1 to {_MAX_VEHICLES:,} vehicles, not {traffic.count:,}")
         trips, liars = list(traffic.trips), min(sizes["streams"] or _LIARS, traffic.count)
     if "pairs" in parts:
-        table = _search_pairs(field, sizes["pairs"], found)
+        table, drawn = _search_pairs(field, sizes["pairs"], found, lottery=lottery)
     for _, own, policy in field:
         if "rounds" in parts:
             with progress(f"{policy.name}, rounds", count := sizes["rounds"] or _ROUNDS) as update:
@@ -107,14 +112,20 @@ def command(
     commands = {c.policy.name: _pair_command(c, found[c.policy.name].pairs) for c in field}
     if as_json:
         shared = {name: getattr(settings, name) for name in ("tick_ms", "crossing_ms", "seed")}
-        print_json(shared | {"policies": found, "printed_table": table, "commands": commands})
+        print_json(
+            shared
+            | {"policies": found, "printed_table": table, "lottery": drawn, "commands": commands}
+        )
     else:
         say(
             f"Crossing {settings.crossing_ms} ms, tick {settings.tick_ms} ms, "
             f"layout {settings.layout.name}, seed {settings.seed}. Costs and gains are in s²."
         )
         if table is not None:
-            print_pairs({name: f.pairs for name, f in found.items() if f.pairs}, table, commands)
+            searched = {name: f.pairs for name, f in found.items() if f.pairs}
+            print_pairs(searched, table, drawn, commands)
+            if drawn is None:
+                say(lottery_hint(settings))
         if "rounds" in parts:
             print_rounds({name: f.rounds for name, f in found.items() if f.rounds})
         if "streams" in parts:
@@ -125,6 +136,7 @@ def command(
 
 def _refuse_unused(parts: tuple[str, ...]) -> None:
     needs = {part: [part] for part in _PARTS}
+    needs["pairs"].append("lottery")
     needs["streams"] += ["demand", "rate", "count", "duration", "ahead_ms", "window_ms"]
     needs["streams"] += ["lead_ms", "horizon_ms", "max_vehicles"]
     needs["streams" if "streams" in parts else "rounds"].append("layout")
@@ -137,18 +149,19 @@ def _refuse_unused(parts: tuple[str, ...]) -> None:
 
 
 def _search_pairs(
-    field: list[Contender], most: int | None, found: dict[str, _Findings]
-) -> TableAudit:
+    field: list[Contender], most: int | None, found: dict[str, _Findings], *, lottery: bool
+) -> tuple[TableAudit, PairAudit | None]:
     settings = field[0].settings
     crossing = settings.crossing_ms // settings.tick_ms
     if most is None and crossing > _EVERY_PAIR_UP_TO_TICKS:
         most = _SAMPLED_PAIRS
     pairs = conflicting_pairs(crossing, most, settings.seed)
+    drawn = audit_lottery(solve_lottery(settings), settings, pairs) if lottery else None
     for _, own, policy in field:
         with progress(f"{policy.name}, pairs", len(pairs)) as update:
             found[policy.name].pairs = audit_pairs(policy, own, pairs, update)
     with progress("printed Table I, pairs", len(pairs)) as update:
-        return audit_table(settings, pairs, update)
+        return audit_table(settings, pairs, update), drawn
 
 
 def _pair_command(contender: Contender, audit: PairAudit | None) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from rsu.cli.lies import ending, lie_sentence, seconds, span
+from rsu.cli.lottery import NAME
 from rsu.cli.output import print_table, say
 from rsu.studies.audit.pairs import PairAudit, TableAudit
 from rsu.studies.audit.rounds import SAMPLED_LIES, RoundAudit
@@ -10,7 +11,10 @@ from rsu.studies.audit.streams import StreamAudit
 
 
 def print_pairs(
-    found: Mapping[str, PairAudit], table: TableAudit, commands: Mapping[str, str | None]
+    found: Mapping[str, PairAudit],
+    table: TableAudit,
+    lottery: PairAudit | None,
+    commands: Mapping[str, str | None],
 ) -> None:
     some = next(iter(found.values()))
     say()
@@ -23,6 +27,9 @@ def print_pairs(
         for name, pairs in found.items()
     ]
     rows.append(["(printed Table I)", table.lie_pays, None, _figure(table.mean_cost_s2)])
+    if lottery is not None:
+        figures = map(_figure, (lottery.largest_gain_s2, lottery.mean_cost_s2))
+        rows.append([f"({NAME})", lottery.lie_pays, *figures])
     print_table(["policy", "pairs where a lie pays", "largest gain", "mean cost, honest"], rows)
     say(
         f"The printed table misses the best equilibrium in {table.misses_best_equilibrium:,} pairs."

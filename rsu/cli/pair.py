@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from rsu.cli.lies import lie_sentence, seconds, span
+from rsu.cli.lottery import NAME, lottery_hint, lottery_option, solve_lottery
 from rsu.cli.options import FILE, SHOW_DEFAULTS
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.cli.policy_list import contenders
@@ -37,13 +38,14 @@ _DEFAULTS = Settings()
     "references",
     multiple=True,
     metavar="NAME",
-    help="Show only this policy, built in or FILE.py:NAME. Repeat for more.  [default: all four]",
+    help="Show only this policy, built in or FILE.py:NAME. Repeat for more.  [default: all]",
 )
 @click.option(
     "--plot",
     type=FILE,
-    help="Draw the timeline and the plane of both slots, as .png, .svg or .pdf.",
+    help="Draw the slots, honest and under the best lie, as .png, .svg or .pdf.",
 )
+@lottery_option
 @json_option
 def command(
     times: tuple[str, ...],
@@ -51,6 +53,7 @@ def command(
     crossing_ms: int,
     references: tuple[str, ...],
     plot: Path | None,
+    lottery: bool,
     as_json: bool,
 ) -> None:
     """Explain one pair: its lemma, its equilibria, each policy's slots, and who gains by lying.
@@ -70,14 +73,18 @@ def command(
         from rsu.views.plots.files import check_path
 
         check_path(plot)
+    solved = solve_lottery(settings) if lottery else None
     with progress("Policies", len(policies)) as update:
-        pair = explain(a, b, settings, policies, update)
+        pair = explain(a, b, settings, policies, update, solved)
     if plot is not None:
         from rsu.views.plots.pair import plot_pair
 
         plot_pair(pair, plot)
         note(f"Wrote {plot}")
-    (print_json if as_json else _print)(pair)
+    if as_json:
+        print_json(pair)
+    else:
+        _print(pair, settings)
 
 
 def _vehicles(texts: tuple[str, ...], tick_ms: int) -> tuple[Times, Times]:
@@ -109,7 +116,7 @@ def _milliseconds(text: str) -> float:
     raise InputError(f"{text[:40]!r} is not a number of seconds within ±{_MAX_SECONDS:,}")
 
 
-def _print(pair: Explanation) -> None:
+def _print(pair: Explanation, settings: Settings) -> None:
     printed = pair.printed
     say(
         f"Vehicle 1 is {span(*pair.vehicles_s[0])} and vehicle 2 is {span(*pair.vehicles_s[1])}, "
@@ -130,6 +137,10 @@ def _print(pair: Explanation) -> None:
         "printed optimum": printed.optimum,
     }
     rows += [_row(name, slotting) for name, slotting in slottings.items() if slotting is not None]
+    plays = list(pair.policies.items())
+    if pair.lottery is not None:
+        plays.append((NAME, pair.lottery))
+        rows.append([NAME, "by lot", *_policy_row(NAME, pair.lottery)[2:]])
     print_table(["both honest", "starts, s", "cost, s²", "of 1", "of 2", "payments"], rows)
     say()
     if not printed.table_differs:
@@ -142,10 +153,17 @@ def _print(pair: Explanation) -> None:
         say("Theorem 1's formula is shown, but its premise does not hold for this pair.")
     if printed.optimum_too_close:
         say("The printed optimum can put the two slots less than a gap apart.")
+    if pair.lottery is None:
+        say(lottery_hint(settings))
+    else:
+        drawn = zip(pair.lottery.slots_s, pair.lottery.chances, strict=True)
+        say(f"The lottery draws {', '.join(f'{span(*s)} at {100 * p:.3g}%' for s, p in drawn)}.")
     say()
     sample = f"{pair.lies_searched:,} of " if pair.lies_searched < pair.lies else ""
-    say(f"The best lie against an honest rival, of {sample}{pair.lies:,} for each vehicle:")
-    for name, verdict in pair.policies.items():
+    say(
+        f"The best lie against an honest rival, with no bills, of {sample}{pair.lies:,} for each vehicle:"
+    )
+    for name, verdict in plays:
         for line in [lie_sentence(lie) for lie in verdict.best_lies if lie] or ["no lie pays."]:
             say(f"  {name}: {line}")
 

@@ -34,7 +34,7 @@ def many_policies(default: str) -> Callable[[click.Command], click.Command]:
             multiple=True,
             metavar="NAMES",
             callback=lambda context, option, texts: split_lists(texts) or None,
-            help="fcfs, mechanism, serial, vcg, all, or your own as FILE.py:NAME. Several go "
+            help=f"{', '.join(POLICIES)}, all, or your own as FILE.py:NAME. Several go "
             f"with commas.  [default: {default}]",
         )
         return command

@@ -40,6 +40,17 @@ def test_pair_with_no_conflict_gets_its_wishes_and_is_drawn(tmp_path):
     assert (tmp_path / "far.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_best_lie_is_drawn_with_the_slots_that_its_claim_gets(tmp_path):
+    flags = (*GRID, "--policy=mechanism")
+    play = rsu_json("pair", 8, 10, 10, 11, *flags, "--plot", tmp_path / "lie.svg")["policies"]
+    lie = max(filter(None, play["mechanism"]["best_lies"]), key=lambda lie: lie["gain_s2"])
+    times, claim = [(8, 10), (10, 11)], (lie["lying"]["earliest_s"], lie["lying"]["desired_s"])
+    times[lie["vehicle"] - 1] = claim
+    claimed = rsu_json("pair", *times[0], *times[1], *flags)["policies"]["mechanism"]["slots_s"]
+    assert play["mechanism"]["lying_slots_s"] == claimed != play["mechanism"]["slots_s"]
+    assert f"claims ({claim[0]:g}, {claim[1]:g})" in (tmp_path / "lie.svg").read_text()
+
+
 def test_plot_shows_every_rule_and_a_users_name_as_text(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from rsu.scheduling import POLICIES, Policy\n"

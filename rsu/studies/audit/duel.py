@@ -1,9 +1,11 @@
 """Two vehicles alone on the paper's junction, and the best lie of each."""
 
 import random
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 
+from rsu.game.lottery import Lottery
 from rsu.game.printed import printed_table
 from rsu.game.rules import Slots, Times
 from rsu.layout import SINGLE
@@ -44,6 +46,18 @@ def table_judge(settings: Settings) -> Judge:
             tuple(Chance(1 / len(starts), start) for start in sorted(starts))
             for starts in zip(*outcomes, strict=True)
         )
+        return one, other
+
+    return judge
+
+
+def lottery_judge(lottery: Lottery) -> Judge:
+    def judge(first: Times, second: Times) -> tuple[Prospect, Prospect]:
+        both = defaultdict[int, float](float), defaultdict[int, float](float)
+        for slots, chance in lottery.chances(first, second).items():
+            for own, start in zip(both, slots, strict=True):
+                own[start] += chance
+        one, other = (tuple(Chance(own[start], start) for start in sorted(own)) for own in both)
         return one, other
 
     return judge

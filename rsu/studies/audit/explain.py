@@ -1,18 +1,21 @@
 """All that there is to say of one pair: what the paper prints, what is true, what policies do."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from rsu.game.cases import Case, case_of
 from rsu.game.exact import best_equilibria, equilibria, social_optimum, total_cost
+from rsu.game.lottery import Lottery
 from rsu.game.printed import printed_equilibria, printed_optimum, printed_table, printed_theorem
 from rsu.game.rules import Slots, Times, fcfs, pair_rule
 from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Policy
 from rsu.settings import Settings
-from rsu.studies.audit.duel import Duel, policy_judge, policy_slots
-from rsu.studies.audit.lies import Fate, Lie, Units, count_lies
+from rsu.studies.audit.duel import Duel, Judge, lottery_judge, policy_judge, policy_slots
+from rsu.studies.audit.lies import MAX_LIES, Fate, Lie, Units, count_lies
 
 Seconds = tuple[float, float]
 """A time for each of the two vehicles."""
@@ -43,12 +46,26 @@ class Printed(Struct, frozen=True):
 
 
 class Play(Struct, frozen=True):
-    """One policy: each vehicle's fate if both are honest, and its best lie against the other."""
+    """One policy: each vehicle's fate if both are honest, and its best lie against the other.
+
+    `lying_slots_s` are the starts of both under the `best_lie`.
+    """
 
     slots_s: list[Seconds]
     honest: tuple[Fate, Fate]
     cost_s2: float
     best_lies: tuple[Lie | None, Lie | None]
+    lying_slots_s: list[Seconds]
+
+    @property
+    def best_lie(self) -> Lie | None:
+        return _better(self.best_lies)
+
+
+class Draw(Play, frozen=True):
+    """The best truthful lottery, with the chance of each of its `slots_s`."""
+
+    chances: list[float]
 
 
 class Explanation(Struct, frozen=True):
@@ -69,6 +86,7 @@ class Explanation(Struct, frozen=True):
     lies: int
     lies_searched: int
     policies: dict[str, Play]
+    lottery: Draw | None
 
 
 def explain(
@@ -77,6 +95,7 @@ def explain(
     settings: Settings,
     policies: Sequence[Policy],
     on_progress: OnProgress = unwatched,
+    lottery: Lottery | None = None,
 ) -> Explanation:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
 
@@ -99,19 +118,25 @@ def explain(
     claims = len(true) > 1 and not set(unhindered) & set(slots_of(true))
     theorem = printed_theorem(a, b, crossing)
 
-    verdicts, lies_searched = {}, 0
-    for policy in policies:
-        duel = Duel(policy_judge(policy, settings), settings)
+    def play(judge: Judge, slots: Callable[[Times, Times], list[Slots]]) -> Play:
+        duel = Duel(judge, settings)
         one, other = duel.honest(a, b)
         fates = units.fate(a, a, one), units.fate(b, b, other)
-        verdicts[policy.name] = Play(
-            seconds(policy_slots(policy, settings, a, b)),
-            fates,
-            round(fates[0].cost_s2 + fates[1].cost_s2, 9),
-            (duel.lie(a, b, 0, one), duel.lie(a, b, 1, other)),
-        )
-        lies_searched = len(duel.offsets)
+        lies, lying = (duel.lie(a, b, 0, one), duel.lie(a, b, 1, other)), []
+        if (lie := _better(lies)) is not None:
+            claim = units.ticks(lie.lying.earliest_s), units.ticks(lie.lying.desired_s)
+            lying = slots(claim, b) if lie.vehicle == 1 else slots(a, claim)
+        cost = round(fates[0].cost_s2 + fates[1].cost_s2, 9)
+        return Play(seconds(slots(a, b)), fates, cost, lies, seconds(lying))
+
+    verdicts, draw = {}, None
+    for policy in policies:
+        slots = partial(policy_slots, policy, settings)
+        verdicts[policy.name] = play(policy_judge(policy, settings), slots)
         on_progress(len(verdicts))
+    if lottery is not None:
+        drawn = play(lottery_judge(lottery), lambda *reports: list(lottery.chances(*reports)))
+        draw = Draw(**asdict(drawn), chances=list(lottery.chances(a, b).values()))
 
     return Explanation(
         vehicles_s=(units.both(a), units.both(b)),
@@ -134,6 +159,11 @@ def explain(
             optimum_too_close=any(abs(first - second) <= crossing for first, second in ideal),
         ),
         lies=count_lies(crossing),
-        lies_searched=lies_searched,
+        lies_searched=min(count_lies(crossing), MAX_LIES),
         policies=verdicts,
+        lottery=draw,
     )
+
+
+def _better(lies: Sequence[Lie | None]) -> Lie | None:
+    return max(filter(None, lies), key=lambda lie: lie.gain_s2, default=None)

@@ -70,6 +70,9 @@ class Units:
     def seconds(self, ticks: int) -> float:
         return ticks * self._tick_ms / 1000
 
+    def ticks(self, seconds: float) -> int:
+        return round(seconds * 1000 / self._tick_ms)
+
     def both(self, ticks: tuple[int, int]) -> tuple[float, float]:
         return self.seconds(ticks[0]), self.seconds(ticks[1])
 

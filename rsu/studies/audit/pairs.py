@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
+from rsu.game.lottery import Lottery
 from rsu.game.printed import printed_table
 from rsu.game.rules import Times, pair_rule
 from rsu.progress import OnProgress, unwatched
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.studies.audit.chances import deviation_cost
-from rsu.studies.audit.duel import Duel, policy_judge, table_judge
+from rsu.studies.audit.duel import Duel, Judge, lottery_judge, policy_judge, table_judge
 from rsu.studies.audit.lies import Lie, Units, count_lies, reach_of
 
 Pair = tuple[Times, Times]
@@ -84,8 +85,18 @@ def conflicting_pairs(crossing: int, most: int | None = None, seed: int = 0) -> 
 def audit_pairs(
     policy: Policy, settings: Settings, pairs: Sequence[Pair], on_progress: OnProgress = unwatched
 ) -> PairAudit:
+    return _audit(policy_judge(policy, settings), settings, pairs, on_progress)
+
+
+def audit_lottery(lottery: Lottery, settings: Settings, pairs: Sequence[Pair]) -> PairAudit:
+    return _audit(lottery_judge(lottery), settings, pairs, unwatched)
+
+
+def _audit(
+    judge: Judge, settings: Settings, pairs: Sequence[Pair], on_progress: OnProgress
+) -> PairAudit:
     crossing, units = settings.crossing_ms // settings.tick_ms, Units(settings.tick_ms)
-    duel = Duel(policy_judge(policy, settings), settings)
+    duel = Duel(judge, settings)
     found = list(_search(duel, units, pairs, on_progress))
     paying = [best for _, best in found if best is not None]
     example = max(paying, key=lambda best: best.lie.gain_s2, default=None)

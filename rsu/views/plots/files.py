@@ -11,8 +11,14 @@ from rsu.files.drafts import check_output, replacing
 FORMATS = ("png", "svg", "pdf")
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BUILT_IN = {"fcfs": "#e69f00", "mechanism": "#0072b2", "serial": "#cc79a7", "vcg": "#009e73"}
-_OTHERS = ("#d55e00", "#56b4e9", "#000000", "#999999")
+_BUILT_IN = {
+    "fcfs": "#e69f00",
+    "mechanism": "#0072b2",
+    "serial": "#cc79a7",
+    "vcg": "#009e73",
+    "rolling": "#d55e00",
+}
+_OTHERS = ("#56b4e9", "#000000", "#999999")
 
 
 def colours_of(policies: list[str]) -> dict[str, str]:
