@@ -160,9 +160,7 @@ def _print(pair: Explanation, settings: Settings) -> None:
         say(f"The lottery draws {', '.join(f'{span(*s)} at {100 * p:.3g}%' for s, p in drawn)}.")
     say()
     sample = f"{pair.lies_searched:,} of " if pair.lies_searched < pair.lies else ""
-    say(
-        f"The best lie against an honest rival, with no bills, of {sample}{pair.lies:,} for each vehicle:"
-    )
+    say(f"The best lie against an honest rival, of {sample}{pair.lies:,} each, with no bills:")
     for name, verdict in plays:
         for line in [lie_sentence(lie) for lie in verdict.best_lies if lie] or ["no lie pays."]:
             say(f"  {name}: {line}")

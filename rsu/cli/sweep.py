@@ -1,6 +1,7 @@
 """`rsu sweep`: a grid of simulations, as CSV files and plots."""
 
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags
 from rsu.cli.options import FILE, FOLDER
+from rsu.cli.outcomes import settle_option
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
 from rsu.cli.policy_list import contenders, many_policies, split_lists
 from rsu.cli.unit_options import UnitFlags, unit_options
@@ -17,7 +19,7 @@ from rsu.errors import InputError
 from rsu.settings import Settings, check_range
 from rsu.studies.sweep.grid import Sweep
 from rsu.studies.sweep.runs import Cell, Demand, Run
-from rsu.studies.sweep.summary import PLOTS, Estimate
+from rsu.studies.sweep.summary import Difference, Estimate, baseline_of
 from rsu.studies.sweep.workers import check_dask
 from vehicle_agents.mix import Mix
 from vehicle_agents.traffic import AHEAD_MS
@@ -85,6 +87,7 @@ _MAX_TRAFFICS = 24
     "--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: all cores]"
 )
 @click.option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler, or on a `local` one.")
+@settle_option
 @json_option
 def command(
     *,
@@ -99,6 +102,7 @@ def command(
     out: Path,
     jobs: int | None,
     dask: str | None,
+    settle: bool,
     as_json: bool,
 ) -> None:
     """Simulate policy × traffic × strategic share × seeds, and write CSV files and plots.
@@ -125,7 +129,15 @@ def command(
     if (size := len(field) * len(traffics) * len(shares) * seeds) > _MAX_RUNS:
         raise InputError(f"the grid has {size:,} runs, and the limit is {_MAX_RUNS:,}")
     grid = [
-        Cell(reference, replace(own, seed=own.seed + step), traffic, strategy, share, ahead_ms)
+        Cell(
+            reference,
+            replace(own, seed=own.seed + step),
+            traffic,
+            strategy,
+            share,
+            ahead_ms,
+            settle,
+        )
         for (reference, own, _), traffic, share, step in product(
             field, traffics, shares, range(seeds)
         )
@@ -134,19 +146,21 @@ def command(
     if sweep.reused:
         note(f"{sweep.reused:,} of {len(sweep.cells):,} runs are in {out} already.")
     with progress("runs", len(sweep.cells)) as update:
-        runs, estimates = sweep.run(jobs, dask, update)
+        runs, estimates, differences = sweep.run(jobs, dask, update)
 
     from rsu.views.plots.sweep import plot_sweep
 
-    for name in PLOTS:
-        plot_sweep(estimates, name, out / f"{name}.png")
+    plot_sweep(estimates, differences, baseline := baseline_of(runs), out)
+    verdicts = Counter(run.verdict for run in runs)
     if as_json:
-        print_json(
-            {"out": str(out), "runs": len(runs), "reused": sweep.reused, "summary": estimates}
-        )
+        head = {"out": str(out), "runs": len(runs), "reused": sweep.reused, "verdicts": verdicts}
+        print_json(head | {"summary": estimates, "paired": differences})
     else:
-        _print(estimates)
+        _print(estimates, differences, baseline)
+        if settle:
+            say(f"Bills count as payments. {sum(r.bills_cut or 0 for r in runs):,} were cut.")
         say(f"{len(runs):,} runs. The CSV files and plots are in {out}")
+        say(f"Verdict: {', '.join(f'{word} in {n:,}' for word, n in verdicts.items())} of them")
     _judge(runs)
 
 
@@ -169,30 +183,37 @@ def _traffic(flags: FleetFlags, settings: Settings) -> Demand:
     return Demand(str(flags.demand), rate, found.count, unnamed)
 
 
-def _print(estimates: list[Estimate]) -> None:
+def _print(estimates: list[Estimate], differences: list[Difference], baseline: str) -> None:
     columns = {
         "mean_cost_s2": "cost, s²",
+        **({"paired": f"less {baseline}'s"} if differences else {}),
         "honest_loss_s2": "honest lose",
         "strategic_gain_s2": "liars gain",
         "price_of_anarchy": "price of anarchy",
     }
     rows: dict[tuple[str, str, str], dict[str, str]] = {}
-    for e in estimates:
+    paired = [d for d in differences if (d.measure, d.against) == ("mean_cost_s2", baseline)]
+    for e in [*estimates, *paired]:
         row = rows.setdefault((e.policy, e.traffic, f"{100 * e.strategic_share:g}%"), {})
         spread = "" if e.high_95 is None else f" ±{e.high_95 - e.mean:,.2f}"
-        row[e.measure] = f"{e.mean:,.2f}{spread}"
+        if isinstance(e, Difference):
+            row["paired"] = f"{e.mean:+,.2f}{spread}"
+        else:
+            row[e.measure] = f"{e.mean:,.2f}{spread}"
     print_table(
         ["policy", "traffic", "strategic", *columns.values()],
         ([*labels, *map(row.get, columns)] for labels, row in rows.items()),
     )
     say("Means for one vehicle, with 95% intervals over the seeds.")
+    if differences:
+        say(f"The difference from {baseline} is taken seed by seed, on the same traffic.")
 
 
 def _judge(runs: list[Run]) -> None:
     if rejected := sum(run.rejected for run in runs):
         note(f"{rejected:,} vehicles got no slot, and the costs leave them out: see runs.csv.")
     violations, faults = sum(r.violations for r in runs), sum(r.policy_faults for r in runs)
-    if violations or faults:
+    if faults or any(run.verdict == "unsafe" for run in runs):
         note(
             f"Violations of the safety rules: {violations:,}. Rounds with no safe plan: {faults:,}."
         )

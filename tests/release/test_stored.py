@@ -84,20 +84,23 @@ def test_lane_file_books_the_same_movements(release, results, broker):
 def test_journal_spares_its_runs(release, results, flags):
     out = release / "sweep"
     journal = (out / "journal.jsonl").read_bytes()
+    released = uses.table(out / f"{flags[1]}.csv")
     swept = rsu_json("sweep", *flags, "--out", out)
     assert (out / "journal.jsonl").read_bytes().startswith(journal)
     # A sweep never mixes the results of two version numbers.
     if version("rsu") == results["version"]:
-        assert swept["reused"] == swept["runs"] > 0
-        assert (out / "journal.jsonl").read_bytes() == journal
-    assert breaks(uses.table(out / f"{flags[1]}.csv"), uses.table(out / "runs.csv")) == []
+        assert swept["reused"] == len(released) > 0
+        added = (out / "journal.jsonl").read_bytes()[len(journal) :].splitlines()
+        assert len(added) == swept["runs"] - len(released)
+    # The rows of policies that are newer than the release follow its own.
+    assert breaks(released, uses.table(out / "runs.csv")[: len(released)]) == []
 
 
 @pytest.mark.parametrize("flags", uses.SWEEPS[1:], ids=lambda flags: flags[1])
 def test_runs_in_the_journal_are_what_would_be_run_now(release, flags):
     rsu("sweep", *flags, "--out", release / "fresh")
     released = uses.table(release / "sweep" / f"{flags[1]}.csv")
-    assert breaks(released, uses.table(release / "fresh" / "runs.csv")) == []
+    assert breaks(released, uses.table(release / "fresh" / "runs.csv")[: len(released)]) == []
 
 
 def test_broker_set_up_runs_and_its_accounts_work(release, peer, serve):

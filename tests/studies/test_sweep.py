@@ -11,6 +11,8 @@ import psutil
 import pytest
 from scipy import stats
 
+from rsu.studies.sweep.summary import MEASURES, Difference, Estimate
+from rsu.views.plots import sweep as plots
 from tests.support import RSU, need_module, rsu, rsu_json
 
 GRID = ("--policy=fcfs,vcg", "--rate=1200", "--strategic=0,0.5", "--seeds=3", "--count=15")
@@ -75,8 +77,63 @@ def test_summary_has_students_intervals_and_the_plots_are_drawn(swept):
     assert (first["measure"], first["seeds"]) == ("total_cost_s2", "3")
     interval = stats.ttest_1samp(totals, 0).confidence_interval(0.95)
     assert (float(first["low_95"]), float(first["high_95"])) == pytest.approx(interval, abs=1e-5)
-    for name in ("total_cost", "honest_loss", "price_of_anarchy"):
+    for name in ("total_cost", "honest_loss", "price_of_anarchy", "paired_cost"):
         assert (swept / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_policies_are_compared_seed_by_seed(swept):
+    costs = {"fcfs": [], "vcg": []}
+    for run in rows(swept / "runs.csv"):
+        if run["strategic_share"] == "0.5":
+            costs[run["policy"]].append(float(run["mean_cost_s2"]))
+    wanted = {
+        "policy": "vcg",
+        "against": "fcfs",
+        "strategic_share": "0.5",
+        "measure": "mean_cost_s2",
+    }
+    (row,) = [row for row in rows(swept / "paired.csv") if row.items() >= wanted.items()]
+    interval = stats.ttest_rel(costs["vcg"], costs["fcfs"]).confidence_interval(0.95)
+    assert (float(row["low_95"]), float(row["high_95"])) == pytest.approx(interval, abs=1e-5)
+    said = rsu("sweep", *GRID, "--out", swept).stdout
+    assert f"{fmean(interval):+.2f} ±{(interval[1] - interval[0]) / 2:.2f}" in said
+    assert "Verdict: safe in 12 of them" in said
+
+
+def test_no_cost_is_drawn_below_zero_but_a_difference_is(tmp_path, monkeypatch):
+    wide = {"traffic": "t", "strategic_share": 0, "seeds": 2, "mean": 1, "low_95": -5, "high_95": 7}
+    estimates = [Estimate(policy="a", measure=measure, **wide) for measure in MEASURES]
+    paired = [Difference(policy="a", against="b", measure="mean_cost_s2", **wide)]
+    lowest = {}
+    monkeypatch.setattr(
+        plots, "save", lambda figure, path: lowest.update({path.stem: figure.axes[0].get_ylim()[0]})
+    )
+    plots.plot_sweep(estimates, paired, "b", tmp_path)
+    assert lowest["total_cost"] == lowest["price_of_anarchy"] == 0
+    assert max(lowest["paired_cost"], lowest["honest_loss"]) <= -5
+
+
+def test_released_run_with_a_violation_is_unsafe(swept, tmp_path):
+    head, *lines = map(json.loads, (swept / "journal.jsonl").read_text().splitlines())
+    for line in lines:
+        del line["run"]["verdict"], line["run"]["bills_cut"]
+    lines[0]["run"]["violations"] = 1
+    (tmp_path / "journal.jsonl").write_text("\n".join(map(json.dumps, [head, *lines])))
+    said = rsu("sweep", *GRID, "--out", tmp_path, status=1).stdout
+    assert "Verdict: unsafe in 1, safe in 11 of them" in said
+
+
+def test_settled_run_pays_the_bills_that_simulate_gives_and_is_kept_apart(tmp_path):
+    flags = ("--policy=rolling", "--rate=1200", "--count=12", "--strategic=0.5", "--seed=1")
+    sweep = ("sweep", *flags, "--seeds=1", "--out", tmp_path)
+    rsu(*sweep)
+    (free,) = rows(tmp_path / "runs.csv")
+    assert rsu_json(*sweep, "--settle")["reused"] == 0
+    (run,) = rows(tmp_path / "runs.csv")
+    billed = rsu_json("simulate", *flags, "--settle")["mean_payment"]
+    assert billed and float(run["mean_payment"]) == pytest.approx(billed, abs=1e-5)
+    assert (free["mean_payment"], free["bills_cut"], run["bills_cut"]) == ("", "", "0")
+    assert run["strategic_gain_s2"] != free["strategic_gain_s2"]
 
 
 def test_torn_journal_loses_one_run_and_processes_give_the_same_rows(swept, tmp_path):

@@ -8,7 +8,15 @@ from rsu.files.drafts import check_output
 from rsu.progress import OnProgress
 from rsu.studies.sweep.journal import Journal
 from rsu.studies.sweep.runs import Cell, Run, keys_of
-from rsu.studies.sweep.summary import PLOTS, Estimate, summarise, write_csv
+from rsu.studies.sweep.summary import (
+    PAIRED_PLOT,
+    PLOTS,
+    Difference,
+    Estimate,
+    compare,
+    summarise,
+    write_csv,
+)
 from rsu.studies.sweep.workers import run_here, run_on_dask, usable_cores
 
 
@@ -19,14 +27,19 @@ class Sweep:
         self.cells, self._out = dict(zip(keys_of(grid), grid, strict=True)), out
         out.mkdir(parents=True, exist_ok=True)
         ours = (out / "journal.jsonl").exists()
-        for name in ("runs.csv", "summary.csv", *(f"{plot}.png" for plot in PLOTS)):
+        for name in (
+            "runs.csv",
+            "summary.csv",
+            "paired.csv",
+            *(f"{p}.png" for p in (*PLOTS, PAIRED_PLOT)),
+        ):
             check_output(out / name, overwrite=ours, remedy=" for --out: no sweep made this file")
         self._journal = Journal(out / "journal.jsonl")
         self.reused = len(self.cells.keys() & self._journal.runs.keys())
 
     def run(
         self, jobs: int | None, dask: str | None, on_progress: OnProgress
-    ) -> tuple[list[Run], list[Estimate]]:
+    ) -> tuple[list[Run], list[Estimate], list[Difference]]:
         """Do the rest, and write the CSV files. The runs are in the order of the grid."""
         journal, done = self._journal, self.reused
         to_do = {key: cell for key, cell in self.cells.items() if key not in journal.runs}
@@ -47,4 +60,5 @@ class Sweep:
         runs = [journal.runs[key] for key in self.cells]
         write_csv(self._out / "runs.csv", Run, runs)
         write_csv(self._out / "summary.csv", Estimate, estimates := summarise(runs))
-        return runs, estimates
+        write_csv(self._out / "paired.csv", Difference, differences := compare(runs))
+        return runs, estimates, differences

@@ -10,8 +10,10 @@ from statistics import fmean
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import force_setattr
 
 from rsu.plugins import load_policy
+from rsu.results import Results, Verdict
 from rsu.settings import Settings
 from rsu.studies.sweep.foresight import foresight_starts
 from rsu.trips import Outcome, Trip
@@ -40,13 +42,15 @@ class Cell(Struct, frozen=True):
     strategy: str
     share: float
     ahead_ms: int
+    settle: bool = False
 
 
 class Run(Struct, frozen=True):
     """A row of `runs.csv`. Costs are squared deviations on true times, of the served vehicles.
 
     The loss and the gain are for each vehicle, in cost plus payment, against its own result when
-    all are honest. A figure is None where it has no vehicle to stand on.
+    all are honest. A figure is None where it has no vehicle to stand on. `bills_cut` is None
+    unless the run was settled, and then each payment is a bill.
     """
 
     policy: str
@@ -67,6 +71,12 @@ class Run(Struct, frozen=True):
     strategic_gain_s2: float | None
     foresight_cost_s2: float
     price_of_anarchy: float | None
+    verdict: Verdict = "safe"
+    bills_cut: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.violations:  # A released journal holds the count alone.
+            force_setattr(self, "verdict", "unsafe")
 
 
 def run_cell(cell: Cell) -> Run:
@@ -74,18 +84,20 @@ def run_cell(cell: Cell) -> Run:
     trips = traffic.trips or tuple(Poisson(settings, traffic.rate_per_hour, traffic.count))
     strategy = load_strategy(cell.strategy, traffic.rate_per_hour)
 
-    def play(share: float) -> tuple[list[Outcome], int, int]:
+    def play(share: float) -> tuple[list[Outcome], Results, int]:
         unit, outcomes = Unit(settings, ["sim"], policy=policy), list[Outcome]()
         results = simulate(
             unit,
             trips,
             mix=Mix(share, strategy, traffic.rate_per_hour),
             ahead_ms=cell.ahead_ms,
-            on_outcome=lambda now_ms, outcome: outcomes.append(outcome),
+            on_outcome=None if cell.settle else lambda now_ms, outcome: outcomes.append(outcome),
+            settle=cell.settle,
+            on_billed=(lambda outcome, bills: outcomes.append(outcome)) if cell.settle else None,
         )
-        return outcomes, results.violations, unit.counts["policy_faults"]
+        return outcomes, results, unit.counts["policy_faults"]
 
-    outcomes, violations, faults = play(cell.share)
+    outcomes, results, faults = play(cell.share)
     served = [outcome for outcome in outcomes if outcome.start_ms is not None]
     honest_losses, strategic_losses = _losses(served, play(0.0)[0] if cell.share else served)
     total = sum(map(_cost, served))
@@ -101,7 +113,7 @@ def run_cell(cell: Cell) -> Run:
         vehicles=len(outcomes),
         strategic=sum(outcome.strategy != "honest" for outcome in outcomes),
         rejected=len(outcomes) - len(served),
-        violations=violations,
+        violations=results.violations,
         policy_faults=faults,
         total_cost_s2=round(total, 6),
         mean_cost_s2=_mean(map(_cost, served)),
@@ -111,6 +123,8 @@ def run_cell(cell: Cell) -> Run:
         foresight_cost_s2=yardstick,
         # Leaving vehicles out would flatter the ratio.
         price_of_anarchy=round(total / yardstick, 6) if yardstick and served == outcomes else None,
+        verdict=results.verdict,
+        bills_cut=None if results.bills is None else results.bills.cut,
     )
 
 
@@ -134,8 +148,10 @@ def keys_of(cells: Sequence[Cell]) -> list[str]:
 
 
 def _text_of(cell: Cell) -> bytes:
-    """Settings that are newer than the journal's format count only where they are set."""
+    """What is newer than the journal's format counts only where it is set."""
     fields, defaults = msgspec.to_builtins(cell), Settings()
+    if not cell.settle:
+        del fields["settle"]
     for name in Settings.__struct_fields__[Settings.__struct_fields__.index("seed") + 1 :]:
         if getattr(cell.settings, name) == getattr(defaults, name):
             del fields["settings"][name]

@@ -4,6 +4,7 @@ import csv
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import permutations
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -11,6 +12,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from rsu.files.drafts import replacing
+from rsu.settings import Settings
 from rsu.studies.sweep.runs import Run
 from rsu.text import spreadsheet_text
 
@@ -31,6 +33,8 @@ PLOTS = {
     "price_of_anarchy": ("price_of_anarchy", "Price of anarchy", "cost ÷ cost with foresight"),
 }
 """By file name: the measure, the title and the label of the axis."""
+PAIRED_PLOT = "paired_cost"
+NEVER_NEGATIVE = ("total_cost_s2", "mean_cost_s2", "price_of_anarchy")
 
 
 class Estimate(Struct, frozen=True):
@@ -46,23 +50,57 @@ class Estimate(Struct, frozen=True):
     high_95: float | None
 
 
+class Difference(Estimate, frozen=True):
+    """A row of `paired.csv`: the policy's measure less that of `against`, seed by seed."""
+
+    against: str
+
+
 def summarise(runs: Iterable[Run]) -> list[Estimate]:
     """For each policy, traffic, share and measure: the mean and its 95% Student's t interval."""
-    from scipy.special import stdtrit
+    return [
+        Estimate(*labels, *_interval(list(by_seed.values())))
+        for labels, by_seed in _grouped(runs).items()
+    ]
 
-    groups: defaultdict[tuple[str, str, float, str], list[float]] = defaultdict(list)
+
+def compare(runs: Sequence[Run]) -> list[Difference]:
+    """Each policy against each other. A seed gives both the same traffic, so that cancels."""
+    groups, policies = _grouped(runs), dict.fromkeys(run.policy for run in runs)
+    places = dict.fromkeys(labels[1:] for labels in groups)
+    differences = []
+    for policy, against in permutations(policies, 2):
+        for place in places:
+            ours, theirs = groups.get((policy, *place), {}), groups.get((against, *place), {})
+            if values := [value - theirs[seed] for seed, value in ours.items() if seed in theirs]:
+                row = (policy, *place, *_interval(values))
+                differences.append(Difference(*row, against))
+    return differences
+
+
+def baseline_of(runs: Sequence[Run]) -> str:
+    """What the table and the plot compare with: the default policy, or else the first."""
+    default = Settings().policy
+    return default if any(run.policy == default for run in runs) else runs[0].policy
+
+
+def _grouped(runs: Iterable[Run]) -> dict[tuple[str, str, float, str], dict[int, float]]:
+    groups: defaultdict[tuple[str, str, float, str], dict[int, float]] = defaultdict(dict)
     for run in runs:
         for measure in MEASURES:
             if (value := getattr(run, measure)) is not None:
-                groups[run.policy, run.traffic, run.strategic_share, measure].append(value)
-    estimates = []
-    for labels, values in groups.items():
-        mean, seeds, low, high = fmean(values), len(values), None, None
-        if seeds > 1:
-            half = float(stdtrit(seeds - 1, 0.975)) * stdev(values) / math.sqrt(seeds)
-            low, high = round(mean - half, 6), round(mean + half, 6)
-        estimates.append(Estimate(*labels, seeds, round(mean, 6), low, high))
-    return estimates
+                groups[run.policy, run.traffic, run.strategic_share, measure][run.seed] = value
+    return groups
+
+
+def _interval(values: Sequence[float]) -> tuple[int, float, float | None, float | None]:
+    from scipy.special import stdtrit
+
+    mean, seeds, low, high = fmean(values), len(values), None, None
+    if seeds > 1:
+        half = float(stdtrit(seeds - 1, 0.975)) * stdev(values) / math.sqrt(seeds)
+        low, high = round(mean - half, 6), round(mean + half, 6)
+    return seeds, round(mean, 6), low, high
 
 
 def write_csv(path: Path, kind: type[Struct], rows: Sequence[Struct]) -> None:
