@@ -279,7 +279,16 @@ class SafetyChecker:
             status = decode_status(payload)
         except PayloadError:
             return
-        if status.online and status.now is not None and abs(status.now) < 2**50:
+        if not status.online:
+            # A crash loses the places in a lane that no grant had stored.
+            for vehicle in scene.vehicles.values():
+                if vehicle.slot is None:
+                    vehicle.joined_from, vehicle.joined_by, vehicle.left = (
+                        -math.inf,
+                        math.inf,
+                        False,
+                    )
+        elif status.now is not None and abs(status.now) < 2**50:
             if scene.clock_ms is None:
                 # Until now our own clock stood in for the unit's.
                 for vehicle in scene.vehicles.values():

@@ -7,7 +7,7 @@ is kept are bounds and not facts, and only what no such accident explains is a v
 import math
 
 from rsu.protocol import Allocation, PayloadError, Report, decode_allocation, decode_report
-from rsu.safety.ground import block, give_up, may_be_inside, unblock
+from rsu.safety.ground import block, give_up, stalled_on, unblock
 from rsu.safety.rules import earliest_of, has_usable_start, judge_grant
 from rsu.safety.scene import Scene, Watched
 from rsu.safety.watch import KEEP_MS, Watch
@@ -116,13 +116,14 @@ def _take_revocation(watch: Watch, scene: Scene, vehicle: Watched, answer: Alloc
 
 def _take_block(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> None:
     if answer.status != "blocked":
-        if watch.inside and may_be_inside(watch, scene, vehicle):
+        if watch.inside and stalled_on(watch, scene, vehicle):
             what = f"said that it is blocked in its slot, and was told {answer.status}"
             watch.flag("blocked", scene, vehicle.name, what)
     elif bars := scene.bars.get(vehicle.name):
         bars[:] = [bar._replace(silent=False) for bar in bars]
-    elif vehicle.traces:
-        block(watch, scene, vehicle, vehicle.traces[-1])
+    else:
+        for trace in stalled_on(watch, scene, vehicle):
+            block(watch, scene, vehicle, trace)
 
 
 def _starts_over(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> bool:
@@ -163,7 +164,7 @@ def _begin(
             if doubt and (not asked or now_ms <= doubt[0].time_ms + watch.slack_ms):
                 watch.findings.withdraw(doubt.pop())
         vehicle.doubts = ()
-    give_up(watch, scene, vehicle, seen=asked and seq > vehicle.seq)
+    give_up(watch, scene, vehicle, seq, seen=asked and seq > vehicle.seq)
     if known and (vehicle.answer is None or (not watch.inside and seq > vehicle.seq + 1)):
         vehicle.holds_place_ms = -math.inf
     if asked and (vehicle.left or not known):
@@ -191,8 +192,7 @@ def _place(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation) -> 
         if not _is_newcomer(scene, watched_ms, watch.now_ms, answer, lane):
             vehicle.joined_from = vehicle.granted_after_ms = -math.inf
     if lane is not None:
-        unit_ms = watch.now_ms + (0 if watch.inside else scene.offset_ms + watch.slack_ms)
-        if lane != vehicle.lane or unit_ms >= vehicle.holds_place_ms:
+        if lane != vehicle.lane or watch.unit_latest_ms(scene) >= vehicle.holds_place_ms:
             vehicle.joined_by = watch.steps if watch.inside else watch.now_ms
         vehicle.holds_place_ms = earliest_of(vehicle.report)
     else:

@@ -4,6 +4,7 @@ import math
 
 from rsu.protocol import Command, PayloadError, decode_command, decode_result
 from rsu.protocol.messages import MAY_BEGIN_MS
+from rsu.protocol.times import STALE_MS
 from rsu.safety.scene import Bar, Scene, Watched
 from rsu.safety.spacing import Shape
 from rsu.safety.watch import KEEP_MS, Watch, quoted
@@ -13,13 +14,13 @@ _DISK_MS = 1000
 _COMMAND_KEPT_MS = 3_600_000
 
 
-def give_up(watch: Watch, scene: Scene, vehicle: Watched, *, seen: bool) -> None:
-    """Its newer message ends its slot. If that was `seen` once it may have begun, a trace stays."""
+def give_up(watch: Watch, scene: Scene, vehicle: Watched, seq: int, *, seen: bool) -> None:
+    """The message `seq` ends its slot. If that was `seen` once it may have begun, a trace stays."""
     if (slot := vehicle.slot) is None:
         return
     scene.remove(vehicle)
     if seen and watch.unit_now_ms(scene) >= slot[0] - MAY_BEGIN_MS:
-        leave_trace(watch, scene, vehicle, slot[0], slot[2], vehicle.end_ms)
+        leave_trace(watch, scene, vehicle, slot[0], slot[2], vehicle.end_ms).seq = seq
 
 
 def leave_trace(
@@ -33,8 +34,16 @@ def leave_trace(
     return trace
 
 
-def may_be_inside(watch: Watch, scene: Scene, vehicle: Watched) -> bool:
-    return any(_is_live(watch, scene, trace) for trace in vehicle.traces)
+def stalled_on(watch: Watch, scene: Scene, vehicle: Watched) -> list[Watched]:
+    """The traces that its `blocked` surely blocks: of the slot that it held, and those not
+    clear."""
+    latest_ms = watch.unit_latest_ms(scene)
+    return [
+        trace
+        for trace in vehicle.traces
+        if (slot := trace.slot) is not None
+        and latest_ms < slot[0] + slot[2].reach_ms + STALE_MS * (trace.seq == vehicle.seq)
+    ]
 
 
 def block(

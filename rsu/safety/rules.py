@@ -86,7 +86,7 @@ def _judge_neighbours(
             f"the layout needs {math.ceil(needed_ms - 1e-6)} ms"
         )
         watch.flag("separation", scene, vehicle.name, what, other)
-    elif (slot := scene.swapped(vehicle, start_ms, shape)) is not None:
+    elif slot := scene.swapped(vehicle, start_ms, shape, watch.unit_latest_ms(scene)):
         other_ms, name, _, other = slot
         side, place = ("before", "ahead of") if start_ms < other_ms else ("after", "behind")
         what = f"starts at {start_ms}, {side} {quoted(name)}, which is {place} it in its lane"

@@ -5,6 +5,7 @@ from bisect import bisect_left, insort
 from typing import NamedTuple
 
 from rsu.protocol import Allocation, Report
+from rsu.protocol.messages import MAY_BEGIN_MS
 from rsu.safety.findings import Violation
 from rsu.safety.spacing import Shape, Spacing, anywhere
 from rsu.settings import Settings
@@ -92,6 +93,7 @@ class Scene:
 
     def change(self, settings: Settings) -> None:
         """Go on under another layout or grid, with the slots that were granted under this one."""
+        same_ground = settings.layout == self.settings.layout
         slots, self.settings, self.spacing = self._slots, settings, Spacing(settings)
         self._slots, self._lanes, self.first_start_ms = [], {}, {}
         for vehicle in self.vehicles.values():
@@ -99,7 +101,7 @@ class Scene:
         for start_ms, _, _, vehicle in slots:
             shape = self.spacing.shape(vehicle.report)
             self.add(vehicle, start_ms, shape or anywhere(vehicle.end_ms - start_ms))
-        for bars in self.bars.values():
+        for bars in () if same_ground else self.bars.values():
             bars[:] = [bar._replace(shape=anywhere(1)) for bar in bars]
 
     def slots_after(self, time_ms: float) -> list[Slot]:
@@ -143,13 +145,17 @@ class Scene:
                 return slot, needed
         return None
 
-    def swapped(self, vehicle: Watched, start_ms: int, shape: Shape) -> Slot | None:
-        """A near slot of the same lane whose vehicle would surely pass, or be passed by, this."""
+    def swapped(self, vehicle: Watched, start_ms: int, shape: Shape, now_ms: float) -> Slot | None:
+        """A near slot of the same lane whose vehicle would surely pass, or be passed by, this.
+
+        One whose slot may have begun is behind nobody.
+        """
         if shape.lane is None or not (lane := self._lanes.get(shape.lane)):
             return None
         index = bisect_left(lane, (start_ms,))
         for slot in lane[max(0, index - 4) : index]:
-            if vehicle.joined_by < slot[3].joined_from and not slot[3].revoked:
+            begun = slot[0] <= now_ms + MAY_BEGIN_MS
+            if vehicle.joined_by < slot[3].joined_from and not (slot[3].revoked or begun):
                 return slot
         for slot in lane[index : index + 4]:
             if (

@@ -72,6 +72,10 @@ class Watch:
         """The unit's time; from outside, the least that it can have been at the last message."""
         return self.now_ms if self.inside else self.now_ms + scene.offset_ms - self.slack_ms
 
+    def unit_latest_ms(self, scene: Scene) -> float:
+        """Likewise, the most."""
+        return self.now_ms if self.inside else self.now_ms + scene.offset_ms + self.slack_ms
+
     def flag(
         self, rule: Rule, scene: Scene, name: str, what: str, other: Watched | None = None
     ) -> None:

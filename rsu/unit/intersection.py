@@ -105,9 +105,9 @@ class Intersection:
         self._table.forget(now_ms // self._context.settings.tick_ms)
         kind = report.type if isinstance(report, Report) else "bad"
         freed: list[Ground] = []
-        stuck = False
+        stuck = vital = False
         if old is not None or self._occupancy.loose:
-            freed, stuck = self._end(vehicle, old, kind, seq, now_ms)
+            freed, stuck, vital = self._end(vehicle, old, kind, seq, now_ms)
         new = Record(self.name, vehicle, seq, "released", encoding, 0)
         if probe is not None:
             new = replace(new, probe=probe, probed_ms=now_ms)
@@ -127,11 +127,13 @@ class Intersection:
         except PayloadError as error:
             new = replace(new, reason=error.reason, detail=error.detail)
             answers = [self._finish(new, "rejected", now_ms)]
+        if vital:
+            answers = [answer._replace(held=True) for answer in answers]
         if book.urgent:
             return answers + serve_emergencies(book, self._recalls, now_ms)
         left = freed or (old is not None and old.status == "pending")
         if left and self._context.policy.rolls and vehicle not in book.waiting:
-            answers += roll(book, now_ms, afresh=True)
+            answers += self._recalls.hold_back(now_ms) + roll(book, now_ms, afresh=True)
         for ground in freed:
             answers += tell_of_opening(book, ground, now_ms)
         return answers
@@ -188,6 +190,8 @@ class Intersection:
         answers = []
         if book.urgent:
             answers, forecast = serve_emergencies(book, self._recalls, now_ms), None
+        if book.parked:
+            answers += self._recalls.hold_back(now_ms)
         if context.policy.rolls:
             return answers + ([] if book.urgent else roll(book, now_ms, afresh=bool(answers)))
         records = book.in_line()
@@ -224,9 +228,10 @@ class Intersection:
 
     def _end(
         self, vehicle: str, old: Record | None, kind: str, seq: int, now_ms: int
-    ) -> tuple[list[Ground], bool]:
-        """Returns the ground that is now free, and whether the vehicle stands in the junction."""
-        freed, stuck = [], False
+    ) -> tuple[list[Ground], bool, bool]:
+        """Returns the ground that is now free, whether the vehicle stands in the junction, and
+        whether a crash that lost this message would leave the junction blocked."""
+        freed, stuck, vital = [], False, False
         if old is not None:
             self.book.unlist(old)
             self._recalls.reminders.set(vehicle, None)
@@ -235,7 +240,8 @@ class Intersection:
             after = self._occupancy.hear(ground, kind, seq, now_ms) if seq > ground.seq else ground
             freed += [ground] * (after is None)
             stuck |= after is not None and after.status == "blocked"
-        return freed, stuck
+            vital |= ground.status in STUCK or self._context.settings.done_within_ms > 0
+        return freed, stuck, vital
 
     def _body(self, report: Report) -> Body:
         separation, limit_ms = self._context.separation, self._context.settings.max_slot_ms

@@ -46,7 +46,7 @@ class Occupancy:
             self._wait_out(0, kept.clear_ms)
         else:
             if kept.basis != self._context.basis:
-                self._wait_out(kept.start_ms, kept.clear_ms)
+                self._wait_out(kept.start_ms + kept.hold_ms, kept.clear_ms)
             self.add(kept)
 
     def add(self, ground: Ground) -> None:
@@ -144,14 +144,16 @@ class Occupancy:
 
     def slot_of(self, ground: Ground) -> Slot:
         arrival = ground.arrival if ground.status == "booked" else -1
-        return Slot(ground.start_ms // self._context.settings.tick_ms, arrival, ground.body)
+        return Slot(-(-ground.start_ms // self._context.settings.tick_ms), arrival, ground.body)
 
     def _left_now(self, ground: Ground, now_ms: int) -> Ground:
         """A stuck vehicle is out. Others keep their distance as from a crossing that ended now."""
         separation, tick_ms = self._context.separation, self._context.settings.tick_ms
         if ground.basis != self._context.basis:
             self._wait_out(now_ms, now_ms)
-            return replace(ground, start_ms=now_ms, clear_ms=self.floor * tick_ms)
+            start_ms = now_ms - (ground.end_ms - ground.start_ms - ground.hold_ms)
+            clear_ms = self.floor * tick_ms
+            return replace(ground, hold_ms=0, start_ms=start_ms, end_ms=now_ms, clear_ms=clear_ms)
         body = ground.body.held(0)
         start = -((separation.duration_ms(body) - now_ms) // tick_ms)
         if start * tick_ms <= ground.start_ms + ground.hold_ms:

@@ -81,6 +81,14 @@ class Recalls:
                 answers.append(self.park(record, "closed", cause, now_ms))
         return answers
 
+    def hold_back(self, now_ms: int) -> list[Message]:
+        """Likewise those that wait. Some were let past a leader for a convoy that is no more."""
+        return [
+            self.park(record, "closed", cause, now_ms)
+            for record in self._book.in_line()
+            if (cause := self.cause_to_wait(record, now_ms))
+        ]
+
     def revoke_behind(self, record: Record, now_ms: int) -> list[Message]:
         book, lane = self._book, self._book.lane_of(record)
         answers = [

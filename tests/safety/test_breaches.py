@@ -271,6 +271,7 @@ def test_the_checker_imports_none_of_the_code_that_it_judges():
         "rsu.layout",
         "rsu.protocol",
         "rsu.protocol.messages",
+        "rsu.protocol.times",
         "rsu.results",
         "rsu.settings",
         "rsu.trips",
