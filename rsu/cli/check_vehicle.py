@@ -22,7 +22,7 @@ from rsu.protocol import check_name
 from rsu.settings import Settings
 
 _MILLISECONDS = click.IntRange(500, 3_600_000)
-_INDENT = " " * 22
+_INDENT = " " * 23
 
 
 @click.command("check-vehicle", context_settings=SHOW_DEFAULTS | {"allow_interspersed_args": False})
@@ -87,7 +87,7 @@ def command(
         }
         program = Program(client, values, withheld=endpoint.password) if client else None
         asyncio.run(run_check(judge, endpoint, intersection, program, note))
-    passed = all(verdict.result in ("pass", "unseen") for verdict in judge.verdicts)
+    passed = all(verdict.result in ("pass", "unseen", "lacks") for verdict in judge.verdicts)
     if as_json:
         print_json({"passed": passed, "rules": judge.verdicts})
     else:
@@ -100,7 +100,7 @@ def _print(verdicts: list[Verdict], passed: bool) -> None:
     explained = set()
     for verdict in verdicts:
         result = "FAIL" if verdict.result == "fail" else verdict.result
-        say(f"{result:<10}{verdict.rule:<12}{verdict.demand}")
+        say(f"{result:<10}{verdict.rule:<13}{verdict.demand}")
         if verdict.result == "pass" or verdict.seen in explained:
             continue
         explained.add(verdict.seen)

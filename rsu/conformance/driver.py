@@ -63,11 +63,20 @@ class Program:
 
     def stop(self) -> None:
         process, self._process = self._process, None
-        if process is not None:
+        if process is None:
+            return
+        if hasattr(os, "killpg"):
             for number in (signal.SIGTERM, signal.SIGKILL):
                 with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
                     os.killpg(process.pid, number)
                     process.wait(_PARTING_S)
+        elif process.poll() is None:
+            # Windows has no such groups, but can end the tree of a process that still runs.
+            with contextlib.suppress(OSError):
+                tree = ["taskkill", "/F", "/T", "/PID", str(process.pid)]
+                subprocess.run(tree, capture_output=True, check=False)
+            process.kill()
+            process.wait()
 
 
 async def refuse_if_served(endpoint: Endpoint, intersection: str) -> None:

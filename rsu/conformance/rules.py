@@ -6,8 +6,9 @@ from msgspec import Struct
 
 MAX_MESSAGES_A_SECOND = 20
 
-Result = Literal["pass", "fail", "untested", "unseen"]
-"""Untested: the check did not get that far. Unseen: a correct client need not show this."""
+Result = Literal["pass", "fail", "untested", "unseen", "lacks"]
+"""Untested: the check did not get that far. Unseen: a correct client need not show this. Lacks: the
+client does not do this, and is safe without it."""
 
 
 class Rule(NamedTuple):
@@ -67,11 +68,26 @@ RULES = {
         "Enter at the `start` of the newest report's grant, which may not be the desired time, and "
         "send `done` after crossing. To give up, send `cancel`.",
     ),
+    "revoked": Rule(
+        "Stops when its grant is revoked",
+        "Listen until you enter. On `rejected` with the `seq` of your grant, stop and report "
+        "again. If you cannot stop, send nothing until you have crossed.",
+    ),
+    "clock": Rule(
+        "Keeps its slot when the unit's clock is not its own",
+        "Slots are on the unit's clock, which may be set between trips. Put `probe` in each "
+        "report, and place the slot by the bounds that come with its grant.",
+    ),
+    "late-status": Rule(
+        "Keeps its slot when the status comes late",
+        "A status may have been under way for any time. Put `probe` in each report, and place "
+        "the slot by the bounds that come with its grant.",
+    ),
 }
 
 
 class Verdict(Struct, frozen=True):
-    """`seen` is the evidence. `mend` is set on a failure."""
+    """`seen` is the evidence. `mend` is set on a failure or a lack."""
 
     rule: str
     demand: str
@@ -100,6 +116,6 @@ class Scorecard:
         verdicts = []
         for name, rule in RULES.items():
             result, seen = self._marks.get(name, ("untested", why_untested))
-            mend = rule.mend if result == "fail" else None
+            mend = rule.mend if result in ("fail", "lacks") else None
             verdicts.append(Verdict(name, rule.demand, result, seen, mend))
         return verdicts

@@ -12,6 +12,7 @@ from tests.fixtures import unpack
 
 EPOCH_MS = 1_800_000_000_000
 STEP_MS = 20
+TROUBLE = {"revoked", "clock", "late-status"}
 
 
 class Car:
@@ -21,12 +22,14 @@ class Car:
         self.habit, self.resend_ms = habit, resend_ms
         self.seq = 0 if habit == "counts from one" else now
         self.status = self.grant = self.done_at = None
-        self.desired, self.tries = now + 8000, 0
+        self.desired, self.tries, self.offset = now + 8000, 0, 0
+        self.hold = 1500 if habit == "uses its hold" else 0
         self.report(now)
 
     def report(self, now):
         desired = self.desired / 1000 if self.habit == "sends seconds" else self.desired
         self.begin(now, {"wanted" if self.habit == "misspells" else "desired": desired})
+        self.fields["hold_ms"] = self.hold
 
     def begin(self, now, fields):
         if not (self.habit == "reuses its seq" and "type" in fields):
@@ -35,7 +38,8 @@ class Car:
 
     def step(self, now):
         if self.done_at is not None and now >= self.done_at:
-            self.begin(now, {"type": "done"})
+            stalls = self.habit == "stalls" and "type" not in self.fields
+            self.begin(now, {"type": "blocked" if stalls else "done"})
         if self.send_at is None or now < self.send_at:
             return []
         self.tries += 1
@@ -49,12 +53,15 @@ class Car:
         if self.habit == "sends once":
             self.send_at = None
         topic = f"v2i/{'y' if self.habit == 'is elsewhere' else 'x'}/report/car"
-        return [Message(topic, json.dumps({"seq": self.seq, **self.fields}).encode())]
+        probe = {} if self.habit in ("trusts its clock", "trusts the status") else {"probe": now}
+        return [Message(topic, json.dumps({"seq": self.seq, **self.fields, **probe}).encode())]
 
     def hear(self, topic, body, now):
         if topic.endswith("/status"):
             if self.habit == "quits when offline" and not body["online"]:
                 self.status = 1
+            elif self.habit == "trusts the status":
+                self.offset = body["now"] - now
         elif body.get("seq") != self.seq and self.habit != "takes any seq":
             pass
         elif self.grant is not None:
@@ -63,12 +70,28 @@ class Car:
             getattr(self, f"on_{body['status']}")(body, now)
 
     def hear_again(self, body, now):
-        if self.habit == "crashes on a copy":
+        if body.get("reason") == "revoked":
+            self.on_revoked(now)
+        elif self.habit == "crashes on a copy":
             self.status = 1
         elif self.habit == "asks anew on a copy":
             self.report(now)
         elif self.habit == "asks again on a late pending" and body["status"] == "pending":
             self.send_at, self.grant, self.done_at = now + self.resend_ms, None, None
+
+    def on_revoked(self, now):
+        old_done_at = self.done_at
+        if self.habit == "quits when revoked":
+            self.status = 1
+        elif self.habit in ("cancels when revoked", "cancels and goes"):
+            self.begin(now, {"type": "cancel"})
+        elif self.habit != "ignores revocations":
+            self.report(now)
+        if self.habit in ("asks again and goes", "cancels and goes"):
+            self.done_at = old_done_at
+
+    def on_blocked(self, body, now):
+        self.send_at, self.done_at = None, now + 500
 
     def on_pending(self, body, now):
         if self.habit == "trusts pending":
@@ -79,8 +102,18 @@ class Car:
             self.report(now)
         elif self.habit == "leaves once granted":
             self.status = 0
+        elif self.habit == "widens its hold" and body.get("hold_ms", 0) < 300:
+            self.hold += 100
+            self.report(now)
         elif self.habit != "misses grants":
-            self.grant, self.send_at, self.done_at = body, None, body["end"]
+            if "probe" in body:
+                self.offset = (body["now"] - now + body["probed_at"] - body["probe"]) // 2
+            assert body["end"] - body["start"] == 2000 + self.hold or body["seq"] != self.seq
+            self.grant, self.send_at = body, None
+            self.done_at = self.done_at or body["end"] - self.offset
+            self.done_at += {"says done late": 900, "says done on entry": -2000}.get(self.habit, 0)
+            if self.habit == "is blocked at once":
+                self.begin(now, {"type": "blocked"})
             if self.habit == "goes when it wants":
                 self.done_at = self.desired + 2000
 
@@ -93,7 +126,7 @@ class Car:
             self.status = 1
 
     def on_released(self, body, now):
-        self.status = 0
+        self.send_at, self.status = None, None if self.done_at else 0
 
 
 def check(habit=None, *, restarts=True, settings=None, **options):
@@ -149,6 +182,11 @@ FLAWS = {
     "asks anew on a copy": {"repeat"},
     "crashes on a copy": {"repeat"},
     "goes when it wants": {"entry"},
+    "is blocked at once": {"entry"},
+    "asks again and goes": {"revoked", "entry"},
+    "cancels and goes": {"revoked", "entry"},
+    "trusts its clock": {"clock"},
+    "trusts the status": {"late-status"},
 }
 
 
@@ -171,7 +209,8 @@ def test_every_rule_has_a_client_that_breaks_it():
 @pytest.mark.parametrize("restarts", [True, False])
 @pytest.mark.parametrize(
     "habit",
-    [None, "tries again", "backs off", "renumbers each resend", "asks again on a late pending"],
+    [None, "tries again", "backs off", "renumbers each resend", "asks again on a late pending",
+    "cancels when revoked", "uses its hold", "widens its hold", "says done late", "says done on entry"],
 )
 def test_a_sound_client_passes_whatever_its_habits(habit, restarts):
     assert having("pass", check(habit, restarts=restarts)) == set(RULES)
@@ -184,8 +223,16 @@ def test_the_pace_of_resending_changes_no_verdict(resend_ms):
     assert check("takes any seq", resend_ms=resend_ms)["old-seq"].result == "fail"
 
 
+@pytest.mark.parametrize("habit", ["ignores revocations", "quits when revoked"])
+def test_a_safe_client_is_told_what_it_lacks_and_not_failed(habit):
+    verdicts = check(habit)
+    assert having("pass", verdicts) == set(RULES) - {"revoked"}
+    assert verdicts["revoked"].result == "lacks" and verdicts["revoked"].mend
+
+
 def test_what_does_not_show_is_not_called_a_pass():
-    assert having("unseen", check("leaves once granted")) == {"entry"}
+    assert having("unseen", check("leaves once granted")) == {"entry", *TROUBLE}
+    assert having("pass", check("stalls")) == set(RULES) - TROUBLE
     assert having("untested", check("sends once")) == {"restart", "old-seq"}
 
 
