@@ -7,20 +7,26 @@ import math
 import random
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from rsu.errors import InputError, RunError
 from rsu.mqtt.endpoint import Endpoint
 from rsu.protocol import Allocation, Encoding, Message, allocation_topic, check_name
+from rsu.protocol.booking import UNUSABLE
 from rsu.protocol.clock import OwnClock
 from rsu.protocol.messages import MAX_HOLD_MS
 from rsu.scheduling import Policy
+from rsu.timers import soonest
 from rsu.trips import Trip
 from vehicle_agents.session import STATUS_WAIT_S, Session, open_channel_topics, open_session
 from vehicle_agents.strategies import HONEST, Strategy
 from vehicle_agents.vehicle import Vehicle
 
 _RELEASE_WAIT_S = 10.0
+# A slot that the caller never got is cancelled after this long. A new request before then is a
+# revision, and keeps the vehicle's place.
+_UNCLAIMED_MS = 1000
 _MAX_MOVEMENT_CHARS = 128
 _UNBOUNDED = "the unit of %r ignores probes, so slots rest on its status and their error is unknown"
 
@@ -50,12 +56,21 @@ class Revoked(Rejected):
     """
 
 
+@dataclass
+class _Held:
+    """A slot that the caller was given. `raised` says that `wait_until` has told of its loss."""
+
+    end_ms: int
+    loss: Revoked | None = None
+    raised: bool = False
+
+
 class Client:
     """`async with Client(url, intersection, vehicle) as car`, then `await car.request(...)`.
 
     Times are milliseconds on `clock`, which gives seconds. The client converts to and from the
-    unit's clock, reconnects, and resends until it is answered. Make one call at a time.
-    `policy` is for a strategy that plays against a policy that is not built in.
+    unit's clock, reconnects, and resends until it is answered. Make one call at a time, beside
+    `revoked`. `policy` is for a strategy that plays against a policy that is not built in.
     """
 
     def __init__(
@@ -80,9 +95,8 @@ class Client:
         self._open: tuple[Session, Vehicle] | None = None
         self._pump: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
-        # The grant that the caller was given, until it has been used, given up or told to be lost.
-        self._held: Allocation | None = None
-        self._steady_until_ms = -math.inf
+        self._held: _Held | None = None
+        self._cancel_at_ms: int | None = None
         self._blocked = False
 
     async def __aenter__(self) -> Self:
@@ -112,7 +126,10 @@ class Client:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._open, self._held, self._steady_until_ms = None, None, -math.inf
+        if self._open is not None and self._cancel_at_ms is not None:
+            session, vehicle = self._open
+            session.send(vehicle.cancel(session.now_ms()))
+        self._open = self._held = self._cancel_at_ms = None
         if (pump := self._pump) is not None:
             self._pump = None
             pump.cancel()
@@ -123,7 +140,7 @@ class Client:
         """The vehicle's own clock. While it has a slot, a step of that clock is left out."""
         if self._open is None:
             return round(self._clock() * 1000)
-        if self._open[0].now_ms() > self._steady_until_ms:
+        if self._held is None or self._open[0].now_ms() > self._held.end_ms:
             self._own.follow()
         return self._own.now_ms()
 
@@ -173,16 +190,22 @@ class Client:
         decide_by = None if decide_by_ms is None else steady(decide_by_ms)
         vehicle.hold_ms, vehicle.emergency = math.ceil(hold_ms), bool(emergency)
         vehicle.weight = float(weight)
-        self._held, self._steady_until_ms = None, -math.inf
-        answer = await self._settle(vehicle.ask(session.now_ms(), trip, decide_by_ms=decide_by))
-        if answer.status != "granted" or answer.start is None or answer.end is None:
-            raise Rejected(answer.reason or "rejected", answer.detail or "the unit gave no cause")
-        if (vehicle.booking.last_entry_ms or answer.start) < session.now_ms():
-            raise Rejected("late", "the grant arrived after its slot had started; ask again")
+        self._held = None
+        try:
+            answer = await self._settle(vehicle.ask(session.now_ms(), trip, decide_by_ms=decide_by))
+            if answer.status != "granted" or answer.start is None or answer.end is None:
+                raise Rejected(*_cause(answer))
+            if (vehicle.booking.last_entry_ms or answer.start) < session.now_ms():
+                raise Rejected("late", "the grant arrived after its slot had started; ask again")
+        except (asyncio.CancelledError, Rejected) as error:
+            if not isinstance(error, Rejected) or error.reason in UNUSABLE:
+                self._cancel_at_ms = session.now_ms() + _UNCLAIMED_MS
+                session.stir()
+            raise
         if vehicle.booking.bounds is None:
             logging.getLogger(__name__).warning(_UNBOUNDED, self._intersection)
         self._own.follow()
-        self._held, self._steady_until_ms = answer, answer.end
+        self._held = _Held(answer.end)
         return Slot(
             answer.start + self._own.lead_ms, answer.end + self._own.lead_ms, answer.payment
         )
@@ -193,19 +216,23 @@ class Client:
             await asyncio.sleep(max(0.0, time_ms - self.now_ms()) / 1000)
             return
         session, until_ms = self._open[0], self._open[0].now_ms() + time_ms - self.now_ms()
-        while (lost := self._take_loss()) is None:
+        held = self._held
+        while held is None or held.loss is None or held.raised:
             if (wait_ms := until_ms - session.now_ms()) <= 0:
                 return
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(wait_ms / 1000):
                     await self._hear()
-        raise lost
+        held.raised = True
+        raise held.loss
 
     async def revoked(self) -> Revoked:
-        """Returns when the slot is lost, for a vehicle that does not wait in `wait_until`."""
-        while (lost := self._take_loss()) is None:
+        """Returns when the slot is lost. It may run as a task beside the other calls."""
+        held = self._held
+        while held is None or held.loss is None:
             await self._hear()
-        return lost
+            held = held if held is not None and held.loss is not None else self._held
+        return held.loss
 
     async def cancel(self) -> None:
         """Give up the slot or the waiting report."""
@@ -215,10 +242,10 @@ class Client:
     async def blocked(self) -> None:
         """Say that the vehicle is stuck in the junction, until `done`. Raises Rejected."""
         session, vehicle = self._parts()
-        self._held, self._blocked = None, True
+        self._blocked = True
         answer = await self._settle(vehicle.blocked(session.now_ms()))
         if answer.status != "blocked":
-            raise Rejected(answer.reason or "rejected", answer.detail or "the unit gave no cause")
+            raise Rejected(*_cause(answer))
 
     async def done(self) -> None:
         """Say that the vehicle has left the junction."""
@@ -231,34 +258,24 @@ class Client:
             raise InputError("the client is not connected: use it in `async with`")
         return self._open
 
-    def _take_loss(self) -> Revoked | None:
-        session, vehicle = self._parts()
-        held, answer = self._held, vehicle.booking.answer
-        if held is None or vehicle.grant is not None or session.now_ms() > (held.end or 0):
-            return None
-        self._held = None
-        assert answer is not None
-        return Revoked(answer.reason or "revoked", answer.detail or "the unit gave no cause")
-
     async def _release(self, messages: list[Message]) -> None:
-        self._held, self._steady_until_ms = None, -math.inf
+        session, vehicle = self._parts()
+        self._held = None
         # A slot that the unit does not hear of again just passes, unless others wait for this word.
-        awaited = self._blocked or self._parts()[0].status.done_within_ms
-        with contextlib.suppress(TimeoutError):
+        awaited = self._blocked or session.status.done_within_ms
+        try:
             async with asyncio.timeout(None if awaited else _RELEASE_WAIT_S):
                 await self._settle(messages)
+        except TimeoutError:
+            vehicle.booking.wake_at_ms = None
 
     async def _settle(self, messages: list[Message]) -> Allocation:
         session, vehicle = self._parts()
+        self._cancel_at_ms = None
         session.send(messages)
         session.stir()
-        try:
-            while (answer := vehicle.booking.answer) is None or not vehicle.booking.settled:
-                await self._hear()
-        except BaseException:
-            # Nobody waits for the answer any more, so the message is not sent again.
-            vehicle.booking.wake_at_ms = None
-            raise
+        while (answer := vehicle.booking.answer) is None or not vehicle.booking.settled:
+            await self._hear()
         return answer
 
     async def _hear(self) -> None:
@@ -270,12 +287,28 @@ class Client:
 
     async def _listen(self, session: Session, vehicle: Vehicle) -> None:
         while True:
-            message = await session.receive(vehicle.wake_at_ms)
+            message = await session.receive(soonest(vehicle.wake_at_ms, self._cancel_at_ms))
             now_ms = session.now_ms()
             if message is not None:
                 unit_ms = now_ms + session.clock.offset_ms
                 if self._strategy.listens and session.channel.hear(message, unit_ms):
                     vehicle.notice(now_ms)
-                if message.topic == self._topic and vehicle.receive(message.payload, now_ms):
-                    self._news.set()
+                if message.topic == self._topic:
+                    self._take_answer(vehicle, message.payload, now_ms)
+            if self._cancel_at_ms is not None and now_ms >= self._cancel_at_ms:
+                self._cancel_at_ms = None
+                session.send(vehicle.cancel(now_ms))
             session.send(vehicle.advance(now_ms))
+
+    def _take_answer(self, vehicle: Vehicle, payload: bytes, now_ms: int) -> None:
+        held, had_grant = self._held, vehicle.grant is not None
+        if not vehicle.receive(payload, now_ms):
+            return
+        self._news.set()
+        lost = vehicle.booking.answer if had_grant and vehicle.grant is None else None
+        if lost is not None and held is not None and now_ms <= held.end_ms:
+            held.loss = Revoked(*_cause(lost))
+
+
+def _cause(answer: Allocation) -> tuple[str, str]:
+    return answer.reason or "rejected", answer.detail or "the unit gave no cause"

@@ -10,6 +10,8 @@ from rsu.protocol.messages import MAX_HOLD_MS, MAX_SEQ, Allocation, Message, Rep
 from rsu.protocol.topics import check_name, report_topic
 
 RESEND_MS = 500
+# Reasons of our own, for a grant that the unit still keeps but the vehicle cannot use.
+UNUSABLE = ("late", "uncertain", "unsupported")
 # The pace drops after this many sends in a row with no answer, to spare a unit that is restarting.
 _QUICK_SENDS = 10
 _SLOW_RESEND_MS = 2000
@@ -179,9 +181,9 @@ class Booking:
         if self._wish is None or self._report is None:
             return answer
         answer = replace(answer, probe=None, probed_at=None, now=None)
-        misplaced = sample is not None and not sample.allows(
-            self.offset_ms, clock.tick_ms + SAME_CLOCK_MS
-        )
+        # With no probe, the newest statuses are all that can show a wrong guess.
+        known = sample or Bounds(clock.offset_ms, clock.offset_ms, now_ms)
+        misplaced = not known.allows(self.offset_ms, clock.tick_ms + SAME_CLOCK_MS)
         if misplaced and answer.reason in (None, "stale", "beyond_horizon"):
             return self._ask(now_ms)
         if answer.status == "granted":
