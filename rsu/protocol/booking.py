@@ -99,8 +99,10 @@ class Booking:
             speed_mps=speed_mps,
             hold_ms=hold_ms,
             emergency=emergency,
-            weight=weight,
         )
+        if weight != 1:
+            # msgspec leaves out a default float only if it is the very same object.
+            report = replace(report, weight=weight)
         if self.clock is None:
             return self._begin(report, now_ms)
         self._wish = report
