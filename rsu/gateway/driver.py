@@ -1,4 +1,4 @@
-"""The translator on a broker, with the wall clock."""
+"""The translator on a broker, with this machine's clocks."""
 
 import asyncio
 import contextlib
@@ -7,16 +7,19 @@ from collections.abc import Callable
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
 from rsu.gateway.translator import ADVANCE_EVERY_MS, Translator
-from rsu.machine import system_now_ms
+from rsu.machine import Machine, steady_clock
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
+from rsu.protocol.clock import OwnClock
 
 
 async def run_gateway(
     options: Options, endpoint: Endpoint, *, stop: asyncio.Event, on_note: Callable[[str], None]
 ) -> Counts:
     """Translate until `stop` is set. Slots that are held then stay held, as they may be in use."""
-    translator = Translator(options, system_now_ms())
+    now_ms = steady_clock()
+    system = OwnClock(Machine().system_ms, now_ms)
+    translator = Translator(options, now_ms())
     clock = asyncio.get_running_loop().time
     async with Link(endpoint, translator.subscriptions) as link:
         on_note(
@@ -25,13 +28,16 @@ async def run_gateway(
         )
         advance_at = clock()
         while not stop.is_set():
-            messages = []
+            message = None
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(advance_at):
                     message = await link.receive()
-                messages = translator.receive(message, system_now_ms())
+            system.follow()
+            messages = translator.follow(system.lead_ms, now_ms())
+            if message is not None:
+                messages += translator.receive(message, now_ms())
             if clock() >= advance_at:
-                messages += translator.advance(system_now_ms())
+                messages += translator.advance(now_ms())
                 advance_at = clock() + ADVANCE_EVERY_MS / 1000
             for outgoing in messages:
                 link.send(outgoing)

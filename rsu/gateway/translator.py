@@ -1,6 +1,7 @@
 """The gateway as a state machine with no I/O and no clock: messages and times in, messages out."""
 
 from collections import OrderedDict
+from dataclasses import replace
 
 from rsu.gateway import uper, vanetza
 from rsu.gateway.arrival import FRESH_MS, Wish, wish_of
@@ -9,7 +10,9 @@ from rsu.gateway.options import Options
 from rsu.gateway.proxy import COMMITTED_MS, Proxy
 from rsu.gateway.tally import Counts, Notes, count
 from rsu.gateway.times import cam_time_ms, to_unix_ms
-from rsu.protocol import Message, allocation_topic, parse_topic
+from rsu.logs.announced import Announced
+from rsu.protocol import Message, allocation_topic, parse_topic, status_topic
+from rsu.protocol.clock import UnitClock
 
 ADVANCE_EVERY_MS = 100
 
@@ -23,17 +26,24 @@ _PATIENCE_MS = 3000
 class Translator:
     """Call `receive` with each message on `subscriptions`, and `advance` every ADVANCE_EVERY_MS.
 
-    Send what they return. No message can make them raise.
+    Send what they return. No message can make them raise. `now_ms` is a steady clock. The stations'
+    times are on the system clock: call `follow` with how far that is ahead.
     """
 
     def __init__(self, options: Options, now_ms: int) -> None:
         self.options = options
         self.counts = Counts()
         self.notes = Notes()
-        self.subscriptions = [*options.radio_topics, allocation_topic(options.intersection, "+")]
-        self._started_ms = now_ms
+        name = options.intersection
+        self.subscriptions = [
+            *options.radio_topics,
+            status_topic(name),
+            allocation_topic(name, "+"),
+        ]
+        self._announced, self._clock = Announced(), UnitClock()
+        self._started_ms, self._lead_ms = now_ms, 0
         self._proxies: dict[str, Proxy] = {}
-        # By proxy, the longest unheard first: when its latest CAM was made, and that CAM.
+        # By station, the longest unheard first: when its latest CAM was made, and that CAM.
         self._cams: OrderedDict[int, tuple[int, Cam]] = OrderedDict()
         self._sequence_number = 0
 
@@ -45,6 +55,12 @@ class Translator:
     def receive(self, message: Message, now_ms: int) -> list[Message]:
         if message.topic in self.options.radio_topics:
             return self._from_radio(message, now_ms)
+        if message.topic == status_topic(self.options.intersection):
+            if (name := self._announced.hear(message)) is not None:
+                settings, clock = self._announced.settings(name), self._clock
+                clock.tick_ms, clock.lead_ms = settings.tick_ms, settings.lead_ms
+                clock.margin_ms = settings.clock_margin_ms
+            return []
         topic = parse_topic(message.topic)
         if topic is None or topic[:2] != (self.options.intersection, "allocation"):
             return []
@@ -52,9 +68,19 @@ class Translator:
             return []
         return self._from_unit(topic.vehicle, proxy, message.payload, now_ms)
 
+    def follow(self, lead_ms: int, now_ms: int) -> list[Message]:
+        """When the system clock steps, no slot moves, so each has a new time to be told."""
+        if lead_ms == self._lead_ms:
+            return []
+        self._lead_ms = lead_ms
+        self._cams.clear()
+        answers = [proxy.answer() for proxy in self._proxies.values()]
+        return [self._tell(answer, now_ms) for answer in answers if answer and answer.slot]
+
     def advance(self, now_ms: int) -> list[Message]:
         """Resend, end the slots that have passed, and forget the stations that have gone."""
-        while self._cams and now_ms - next(iter(self._cams.values()))[0] > FRESH_MS:
+        system_ms = now_ms + self._lead_ms
+        while self._cams and system_ms - next(iter(self._cams.values()))[0] > FRESH_MS:
             self._cams.popitem(last=False)
         messages = []
         for vehicle, proxy in list(self._proxies.items()):
@@ -62,6 +88,8 @@ class Translator:
                 del self._proxies[vehicle]
                 continue
             messages += proxy.advance(now_ms)
+            if proxy.must_retell(now_ms) and (answer := proxy.answer()) is not None:
+                messages.append(self._tell(answer, now_ms))
             if proxy.waited_ms(now_ms) > _PATIENCE_MS:
                 self.notes.add(
                     "silent",
@@ -86,7 +114,8 @@ class Translator:
             return [sent for each in packages for sent in self._request(heard, each, now_ms)]
         if isinstance(heard, Cam):
             self.counts.cams += 1
-            self._cams[heard.station] = (cam_time_ms(heard.generation_delta_ms, now_ms), heard)
+            made_ms = cam_time_ms(heard.generation_delta_ms, now_ms + self._lead_ms)
+            self._cams[heard.station] = (made_ms, heard)
             self._cams.move_to_end(heard.station)
             if len(self._cams) > self.options.max_stations:
                 self._cams.popitem(last=False)
@@ -108,7 +137,7 @@ class Translator:
         proxy = self._proxies.get(vehicle)
         sent_ms = None
         if srm.body.time_stamp is not None:
-            sent_ms = to_unix_ms(srm.body.time_stamp, srm.body.second, now_ms)
+            sent_ms = to_unix_ms(srm.body.time_stamp, srm.body.second, now_ms + self._lead_ms)
         if (reason := self._reason_to_ignore(proxy, package, sent_ms)) is not None:
             count(self.counts.ignored, reason)
             if reason == "other_junction":
@@ -162,7 +191,11 @@ class Translator:
             raise Refusal("second_request", "a vehicle gets one slot, for its first request")
         number = srm.body.requestor.id.station if srm.station is None else srm.station
         cam = None if number is None else self._cams.get(number)
-        return wish_of(srm, package, cam, self.options.lanes, self.options.arrival, now_ms)
+        options, lead_ms = self.options, self._lead_ms
+        wish = wish_of(srm, package, cam, options.lanes, options.arrival, now_ms + lead_ms)
+        return replace(
+            wish, earliest_ms=wish.earliest_ms - lead_ms, desired_ms=wish.desired_ms - lead_ms
+        )
 
     def _admit(self, vehicle: str, wish: Wish, sent_ms: int | None, now_ms: int) -> Proxy:
         options = self.options
@@ -173,6 +206,8 @@ class Translator:
             options.intersection,
             vehicle,
             now_ms,
+            self._clock,
+            tag=self._started_ms,
             late_ms=options.tolerance_ms,
             slack_ms=options.tolerance_ms + rounding_ms,
         )
@@ -186,7 +221,7 @@ class Translator:
         told, before = proxy.answer(), proxy.booking.answer
         messages = proxy.receive(payload, now_ms)
         if (allocation := proxy.booking.answer) is not None and allocation is not before:
-            self.counts.slots += allocation.status == "granted"
+            self.counts.slots += allocation.status == "granted" and allocation.sooner is None
             if allocation.status == "rejected":
                 reason = count(self.counts.unit_rejections, allocation.reason)
                 sentence = f"{vehicle} rejected by the unit: {allocation.detail}"
@@ -199,6 +234,10 @@ class Translator:
 
     def _tell(self, answer: Answer, now_ms: int) -> Message:
         number = self._sequence_number = (self._sequence_number + 1) % 128
+        now_ms += self._lead_ms
+        if answer.slot is not None:
+            start_ms, end_ms = answer.slot
+            answer = replace(answer, slot=(start_ms + self._lead_ms, end_ms + self._lead_ms))
         if answer.srm.standard == "vanetza":
             return Message(self.options.vanetza_out, vanetza.encode(answer, number, now_ms))
         payload = uper.encode(answer, number, self.options.station_id, now_ms)

@@ -181,10 +181,11 @@ def most_slots_at_once(traffic):
 
 
 class Road:
-    """A gateway and a unit on a wire that takes no time. `lose` says which messages it drops."""
+    """A gateway and a unit on a wire. `lose` says which messages it drops."""
 
-    def __init__(self, *, now=NOW, settings=None, **options):
-        self.now = now
+    def __init__(self, *, now=NOW, settings=None, unit_ahead_ms=0, downlink_ms=0, **options):
+        self.now, self.unit_ahead_ms = now, unit_ahead_ms
+        self._downlink_ms, self._under_way = downlink_ms, []
         self.options = Options("x", **options)
         self.unit = Unit(settings or Settings(), ["x"])
         self.gateway = Translator(self.options, now)
@@ -208,6 +209,9 @@ class Road:
         """Give the gateway a message, and return the statuses that it sends at once."""
         before = len(self.radio)
         self.carry(self.gateway.receive(Message(topic, payload), self.now))
+        return self.told_since(before, read)
+
+    def told_since(self, before, read=told):
         return [read(message.payload) for message in self.radio[before:]]
 
     def ask(self, station, at=None, *, position=None, speed=None, **fields):
@@ -219,10 +223,13 @@ class Road:
         """Let time pass, and return the statuses that were sent."""
         before, until = len(self.radio), self.now + span_ms
         while self.now < until:
-            self.now = min(until, self.now + 50, self.unit.wake_at_ms or math.inf)
-            self.carry(self.unit.advance(self.now))
+            wake_ms = (self.unit.wake_at_ms or math.inf) - self.unit_ahead_ms
+            self.now = min(until, self.now + 50, wake_ms)
+            self.carry(self.unit.advance(self.now + self.unit_ahead_ms))
+            while self._under_way and self._under_way[0][0] <= self.now:
+                self.carry(self.gateway.receive(self._under_way.pop(0)[1], self.now))
             self.carry(self.gateway.advance(self.now))
-        return [read(message.payload) for message in self.radio[before:]]
+        return self.told_since(before, read)
 
     def carry(self, messages):
         queue = list(messages)
@@ -232,8 +239,12 @@ class Road:
                 self.radio.append(message)
             elif not self.lose(message):
                 self.traffic.append((message.topic, unpack(message.payload)))
-                receiver = self.unit if "/report/" in message.topic else self.gateway
-                queue += receiver.receive(message, self.now)
+                if "/report/" in message.topic:
+                    queue += self.unit.receive(message, self.now + self.unit_ahead_ms)
+                elif self._downlink_ms:
+                    self._under_way.append((self.now + self._downlink_ms, message))
+                else:
+                    queue += self.gateway.receive(message, self.now)
 
     def assert_accounted_for(self):
         counts = self.gateway.counts
