@@ -2,8 +2,9 @@
 
 What a client believes shows on the wire in one way: it resends until it thinks itself settled.
 So the script withholds the answer, provokes the client, and sees whether the resending goes on.
-A correct client needs three trips: one ends in a rejection, one in a grant, and one has a revocation
-and a clock that has been set. A client that falls silent needs a new trip for the next rule.
+A correct client needs three trips: one ends in a rejection, one in a grant, and one has a
+revocation and a clock that has been set. A client that falls silent needs a new trip for the next
+rule.
 
 When it enters shows only in its `done`. The second trip shows how that lies to the slot's end, and
 the third whether a wrong idea of the time has moved it.
@@ -309,7 +310,7 @@ class Judge:
             card.mark("revoked", "fail", f"{answered}, which gave its ground away, and yet crossed")
             return True
         card.mark("revoked", "pass", answered)
-        return thread.report.type == "done"
+        return thread.lag_ms is not None
 
     def _offer(self, thread: Thread, from_ms: int) -> _Step[Allocation]:
         """Grant, and again while the client asks anew for what the answer shows of the clock."""

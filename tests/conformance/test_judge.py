@@ -209,8 +209,18 @@ def test_every_rule_has_a_client_that_breaks_it():
 @pytest.mark.parametrize("restarts", [True, False])
 @pytest.mark.parametrize(
     "habit",
-    [None, "tries again", "backs off", "renumbers each resend", "asks again on a late pending",
-    "cancels when revoked", "uses its hold", "widens its hold", "says done late", "says done on entry"],
+    [
+        None,
+        "tries again",
+        "backs off",
+        "renumbers each resend",
+        "asks again on a late pending",
+        "cancels when revoked",
+        "uses its hold",
+        "widens its hold",
+        "says done late",
+        "says done on entry",
+    ],
 )
 def test_a_sound_client_passes_whatever_its_habits(habit, restarts):
     assert having("pass", check(habit, restarts=restarts)) == set(RULES)
