@@ -2,7 +2,10 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
+
+from msgspec.structs import replace
 
 from rsu.protocol import Message, parse_topic
 from rsu.results import Results
@@ -27,6 +30,7 @@ async def run_fleet(
     on_outcome: OnOutcome | None = None,
     stop: asyncio.Event | None = None,
     drives: bool = True,
+    emergency: Sequence[str] = (),
 ) -> Results:
     """Run `trips` with their times moved, by whole ticks, so that the first reports at once.
 
@@ -34,12 +38,17 @@ async def run_fleet(
     results are then of the trips that have a grant or a refusal.
 
     With `drives`, a trip ends as it enters, so that it can heed a revocation. The run still ends
-    once all have a grant, unless the unit needs each `done`.
+    once all have a grant, unless the unit needs each `done`. Vehicles whose names match a glob in
+    `emergency` say so.
     """
     witness = _Witness(SafetyChecker(session.channel.settings))
     settings, breaks = session.channel.settings, session.breaks
     stays = bool(settings.done_within_ms)
-    conduct = Conduct(session.clock, drives=drives or stays)
+
+    def equip(trip: Trip, now_ms: int) -> Conduct:
+        urgent = any(fnmatchcase(trip.vehicle, glob) for glob in emergency)
+        return Conduct(session.clock, drives=drives or stays, emergency=urgent)
+
     fleet = Fleet(
         _moved(trips, session.now_ms() + ahead_ms, settings.tick_ms),
         session.channel,
@@ -48,7 +57,7 @@ async def run_fleet(
         seed=seed,
         ahead_ms=ahead_ms,
         seq_from_ms=0,
-        equip=lambda trip, now_ms: conduct,
+        equip=equip,
     )
     while not ((fleet.finished if stays else fleet.all_answered) or (stop and stop.is_set())):
         look_up_ms = session.now_ms() + _LOOK_UP_MS
@@ -64,7 +73,9 @@ async def run_fleet(
         witness.sent(sent, now_ms + session.clock.offset_ms)
         session.send(sent)
     fleet.close(session.now_ms())
-    return fleet.tally.results(witness.checker.count, witness.checker.verdict)
+    results = fleet.tally.results(witness.checker.count, witness.checker.verdict)
+    urgent = fleet.emergencies.score()
+    return replace(results, emergency=urgent if urgent.served + urgent.rejected else None)
 
 
 def _moved(trips: Iterable[Trip], first_ms: int, tick_ms: int) -> Iterator[Trip]:

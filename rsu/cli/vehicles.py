@@ -34,6 +34,12 @@ from vehicle_agents.session import open_channel_topics, open_session
     metavar="TEXT",
     help="Put before each vehicle's name.  [default: random for made-up vehicles, else none]",
 )
+@click.option(
+    "--emergency",
+    metavar="GLOB",
+    multiple=True,
+    help="Names that say `emergency`, --prefix included. The unit must allow them too. Repeatable.",
+)
 @click.option("--seed", type=int, help="For made-up traffic.  [default: random]")
 @click.option("--layout", metavar="FILE", help="The unit's layout, if it does not publish it.")
 @click.option("--policy", metavar="FILE.py:NAME", help="The unit's policy, if it is not built in.")
@@ -46,6 +52,7 @@ def command(
     fleet_flags: FleetFlags,
     strategy_flags: StrategyFlags,
     prefix: str | None,
+    emergency: tuple[str, ...],
     seed: int | None,
     layout: str | None,
     policy: str | None,
@@ -95,6 +102,7 @@ def command(
                     ahead_ms=fleet_flags.ahead_ms,
                     on_outcome=on_outcome,
                     stop=stop_on_signal(),
+                    emergency=emergency,
                 ), settings
 
     results, settings = asyncio.run(run())

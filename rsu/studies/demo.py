@@ -80,7 +80,13 @@ class Demo:
 
             trips = _traffic(settings, endless=endless)
             return await run_fleet(
-                session, trips, seed=settings.seed, on_outcome=note, stop=stop, drives=endless
+                session,
+                trips,
+                seed=settings.seed,
+                on_outcome=note,
+                stop=stop,
+                drives=endless,
+                emergency=settings.emergency,
             )
 
     def compare(self) -> dict[str, Results]:
