@@ -58,11 +58,13 @@ def main() -> None:
         figures.show("kills of the unit / restarts of the broker", f"{kills} / {restarts}")
         counts = f"{verdict.vehicles:,} / {verdict.grants:,} / {verdict.repeats:,}"
         figures.show("vehicles / grants / grants asked for again", counts)
+        figures.show("closures / revocations", f"{verdict.closures:,} / {verdict.revocations:,}")
+        figures.expect_none("grants against a closure or a revocation", verdict.unheeded)
         figures.expect_none("moved grants", verdict.moved)
         figures.expect_none("overlaps", verdict.overlaps)
         figures.expect_none("slots before a vehicle's earliest", verdict.too_early)
-        figures.expect_none("vehicles rejected", verdict.rejected)
-        figures.expect_none("vehicles unanswered", verdict.unanswered)
+        figures.expect_none("rejected without cause", verdict.rejected)
+        figures.expect_none("vehicles or operators unanswered", verdict.unanswered)
 
 
 if __name__ == "__main__":
