@@ -38,6 +38,7 @@ class Vehicle:
     due_s: float = 0.0
     settled: bool = False
     start_ms: int | None = None
+    desired_ms: int = 0
     sent_ms: float = 0.0
     held_since_ms: float = 0.0
     told: str | None = None
@@ -262,7 +263,7 @@ class Witnesses:
             chance = self._rng.random()
             if vehicle.start_ms is None or (vehicle.told and not vehicle.ignores):
                 self._judge.give_up(vehicle, now_s * 1000)
-                self._report(vehicle, now_s)
+                self._report(vehicle, now_s, vehicle.desired_ms)
             elif vehicle.start_ms <= now_s * 1000:
                 self._begin(vehicle, {"type": "done"})
             elif chance < 0.01:
@@ -281,9 +282,10 @@ class Witnesses:
         if operator.settled:
             if not self._arriving:
                 return
-            here = [v.name for v in self._present if v.intersection == operator.intersection]
+            here = [v for v in self._present if v.intersection == operator.intersection]
+            holders = [v.name for v in here if v.start_ms and not v.told]
             choices: list[dict[str, object]] = [{"action": "close"}, {"action": "revoke"}]
-            choices += [{"action": "revoke", "vehicle": name} for name in here[:2]]
+            choices += [{"action": "revoke", "vehicle": name} for name in holders[-4:]]
             if operator.command["action"] == "close":
                 choices = [{"action": "open"}]
             operator.command = {"seq": round(now_s * 1000), **self._rng.choice(choices)}
@@ -294,8 +296,10 @@ class Witnesses:
             topic = f"v2i/{operator.intersection}/command/operator"
             self._client.publish(topic, msgpack.packb(operator.command), 1)
 
-    def _report(self, vehicle: Vehicle, now_s: float) -> None:
-        desired_ms = int(now_s * 1000) + self._rng.randrange(500, self._rng.choice((3000, 15_000)))
+    def _report(self, vehicle: Vehicle, now_s: float, wish_ms: int | None = None) -> None:
+        now_ms, ahead_ms = int(now_s * 1000), self._rng.choice((3000, 15_000))
+        wish_ms = wish_ms or now_ms + self._rng.randrange(500, ahead_ms)
+        desired_ms = vehicle.desired_ms = max(wish_ms, now_ms + 500)
         earliest_ms = desired_ms - self._rng.randrange(200)
         self._begin(vehicle, {"desired": desired_ms, "earliest": earliest_ms})
 
@@ -315,4 +319,4 @@ class Witnesses:
                 self._judge.hear_result(operator, answer, now_s * 1000)
                 if operator.settled:
                     closed = operator.command["action"] == "close"
-                    operator.due_s = now_s + self._rng.uniform(0, 3 if closed else 10)
+                    operator.due_s = now_s + self._rng.uniform(0, 2 if closed else 20)

@@ -86,10 +86,11 @@ def command(*, out: Path | None, watch: bool, unit_flags: UnitFlags, as_json: bo
         say()
         say(f"The same {len(demo.trips)} vehicles under each policy, in virtual time:")
         print_scores("policy", compared)
+        say(f"Verdicts: {'; '.join(f'{name} {it.verdict}' for name, it in compared.items())}")
         say("So few vehicles prove little. `rsu sweep` compares the policies on thousands.")
         if out is not None:
             say(f"The log is {log}, and the report {report}.")
-    if live.violations or any(results.violations for results in compared.values()):
+    if any(results.verdict == "unsafe" for results in (live, *compared.values())):
         raise SystemExit(1)
 
 

@@ -12,6 +12,10 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 SHOW_DEFAULTS = {"show_default": True}
 
+strict_option = click.option(
+    "--strict", is_flag=True, help="Exit with status 1 on the verdict `incomplete` too."
+)
+
 _Command = Callable[..., None]
 Decorator = Callable[[_Command], _Command]
 

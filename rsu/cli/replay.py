@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from rsu.cli.broker_options import broker_options
-from rsu.cli.options import FILE, intersections_option
+from rsu.cli.options import FILE, intersections_option, strict_option
 from rsu.cli.outcomes import slots_file, slots_option
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.cli.replay_results import as_object, print_replay
@@ -30,6 +30,7 @@ from rsu.scheduling import Policy
 @click.argument("path", metavar="LOG", type=click.Path(path_type=Path))
 @click.option("--compare", is_flag=True, help="Run a what-if under each built-in policy.")
 @slots_option
+@strict_option
 @json_option
 @intersections_option("Show only these.")
 @click.option("--vehicle", "vehicles", metavar="NAME", multiple=True, help="Show only these.")
@@ -51,6 +52,7 @@ def command(
     path: Path,
     compare: bool,
     slots: Path | None,
+    strict: bool,
     as_json: bool,
     intersections: tuple[str, ...],
     vehicles: tuple[str, ...],
@@ -71,11 +73,13 @@ def command(
     --policy and the other settings give a what-if beside the recorded run; what they leave out is
     as recorded. They also stand in for the settings of a capture that holds no status.
 
-    With --broker, the reports are published again, with their times moved to now.
+    With --broker, the reports are published again, with their times moved to now. Operators'
+    commands are not.
     """
     jobs = {"--broker": endpoint, "--export": target, "--messages": listing}
     extras = {f"--{name.replace('_', '-')}": True for name in unit_flags.given}
     extras |= {"--compare": compare, "--slots": bool(slots), "--json": as_json and listing}
+    extras["--strict"] = strict
     used = [flag for flag, given in (jobs | extras).items() if given]
     if len(used) > 1 and used[0] in jobs:
         raise InputError(f"{used[0]} cannot be combined with {used[1]}")
@@ -102,7 +106,10 @@ def command(
             say(f"{moment(time_ms)}  {describe(message)}")
         _conclude(log, {}, as_json)
     else:
-        _replay(log, selection, what_ifs_for(log, changes, policy, compare), policy, slots, as_json)
+        what_ifs = what_ifs_for(log, changes, policy, compare)
+        replay = _replay(log, selection, what_ifs, policy, slots, as_json)
+        if strict and "incomplete" in replay.verdicts:
+            sys.exit(1)
 
 
 def _replay(
@@ -112,7 +119,7 @@ def _replay(
     policy: Policy | None,
     slots: Path | None,
     as_json: bool,
-) -> None:
+) -> Replay:
     if slots is not None:
         refuse_a_log(slots)
     replay = Replay(log, list(what_ifs.values()), policy=policy, selection=selection)
@@ -124,10 +131,7 @@ def _replay(
             write(outcomes[column])
             for tally, outcome in zip(tallies.values(), outcomes, strict=True):
                 tally.add(outcome)
-    columns = {
-        label: tally.results(violations)
-        for (label, tally), violations in zip(tallies.items(), replay.violations, strict=True)
-    }
+    columns = dict(zip(tallies, replay.results(list(tallies.values())), strict=True))
     if as_json:
         print_json(as_object(replay, columns))
     else:
@@ -144,6 +148,7 @@ def _replay(
             raise InputError(
                 f"the grants at {name!r} cannot be judged without its layout: give it with --layout"
             )
+    return replay
 
 
 def _publish(

@@ -40,6 +40,8 @@ def as_object(replay: Replay, columns: dict[str, Results]) -> dict[str, object]:
         "difference": replay.difference,
         "grants": checker.grants,
         "unjudged": checker.unjudged,
+        "gaps": checker.gaps,
+        "verdict": replay.verdict,
         "violations": checker.count,
         "violations_by_rule": dict(checker.by_rule),
         "first_violations": checker.violations,
@@ -116,3 +118,7 @@ def _print_safety(replay: Replay, columns: dict[str, Results]) -> None:
     for label, results in columns.items():
         if label != "recorded" and results.violations:
             say(f"Violations in {label}: {results.violations:,}")
+    cause = f", since {' and '.join(replay.doubts)}" * (replay.verdict == "incomplete")
+    say(f"Verdict: {replay.verdict}{cause}")
+    if what_ifs := [f"{name} {it.verdict}" for name, it in columns.items() if name != "recorded"]:
+        say(f"Verdicts of the what-ifs: {'; '.join(what_ifs)}")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rsu.cli.options import EXISTING_FILE
+from rsu.cli.options import EXISTING_FILE, strict_option
 from rsu.cli.output import json_option, note, print_json, progress, say
 from rsu.files import load_layout
 from rsu.views.report import write_report
@@ -15,8 +15,11 @@ from rsu.views.report import write_report
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The HTML file.")
 @click.option("--layout", metavar="NAME", help="The layout of a capture that does not hold it.")
 @click.option("--no-compare", is_flag=True, help="Skip the other policies: most of the work.")
+@strict_option
 @json_option
-def command(*, log: Path, out: Path, layout: str | None, no_compare: bool, as_json: bool) -> None:
+def command(
+    *, log: Path, out: Path, layout: str | None, no_compare: bool, strict: bool, as_json: bool
+) -> None:
     """Make one HTML file of a log, which works offline.
 
     It shows desired against granted times, the deviations, the policies compared on this traffic,
@@ -33,5 +36,6 @@ def command(*, log: Path, out: Path, layout: str | None, no_compare: bool, as_js
         for sentence in reported.notes:
             note(sentence)
         say(f"Wrote {out}. Vehicles: {recorded.vehicles:,}. Violations: {recorded.violations:,}.")
-    if recorded.violations:
+        say(f"Verdict: {reported.verdict}")
+    if reported.verdict == "unsafe" or (strict and reported.verdict == "incomplete"):
         raise SystemExit(1)

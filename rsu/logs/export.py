@@ -14,8 +14,10 @@ from rsu.logs.log import Log
 from rsu.protocol import (
     MAX_PAYLOAD_BYTES,
     Allocation,
+    Command,
     Message,
     Report,
+    Result,
     Status,
     encoding_of,
     parse_topic,
@@ -24,7 +26,14 @@ from rsu.settings import Settings
 
 EXPORT_VERSION = 1
 
-_TYPES = {"report": Report, "allocation": Allocation, "status": Status, "layout": Layout}
+_TYPES = {
+    "report": Report,
+    "allocation": Allocation,
+    "status": Status,
+    "layout": Layout,
+    "command": Command,
+    "result": Result,
+}
 _SCHEMA_TYPES = {
     str: ["string"],
     bool: ["boolean"],
@@ -59,7 +68,7 @@ def describe(message: Message) -> str:
 def _row(time_ms: int, message: Message) -> dict[str, Any] | None:
     if (topic := parse_topic(message.topic)) is None:
         return None
-    return {
+    row = {
         "version": EXPORT_VERSION,
         "time_ms": time_ms,
         "topic": message.topic,
@@ -70,6 +79,9 @@ def _row(time_ms: int, message: Message) -> dict[str, Any] | None:
         "payload": content_of(message),
         "payload_base64": base64.b64encode(message.payload).decode(),
     }
+    if topic.kind in ("command", "result"):
+        row |= {"vehicle": None, "operator": topic.vehicle}
+    return row
 
 
 def export(log: Log, messages: Timed, path: Path, *, overwrite: bool = False) -> int:
@@ -154,12 +166,14 @@ def _schema(type_: type) -> dict[str, Any]:
     _, components = msgspec.json.schema_components([type_])
     fields = {}
     for name, field in components[type_.__name__]["properties"].items():
-        plain = field.get("anyOf", [field])[0].get("type", "string")
+        first = next(it for it in field.get("anyOf", [field]) if it.get("type") != "null")
+        plain = "object" if "$ref" in first else first.get("type", "string")
         if plain not in ("object", "array"):
             fields[name] = {"type": plain}
     properties: dict[str, object] = {
         "time_ms": {"type": "integer"},
         **{name: {"type": "string"} for name in ("topic", "intersection", "kind", "vehicle")},
+        **({"operator": {"type": "string"}} if type_ in (Command, Result) else {}),
         "retain": {"type": "boolean"},
         "payload": {"type": "object", "properties": fields},
         "payload_base64": {"type": "string"},

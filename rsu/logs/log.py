@@ -56,7 +56,7 @@ class Log:
             self.start_ms = entry.time_ms if self.start_ms is None else self.start_ms
             if isinstance(entry, Seen):
                 self._announced.hear(entry.message, first_only=True)
-                self.has_answers |= "/allocation/" in entry.message.topic
+                self.has_answers |= entry.message.topic.split("/")[2] == "allocation"
 
     @property
     def intersections(self) -> list[str]:

@@ -12,7 +12,7 @@ from rsu.logs.trips import Trips
 from rsu.logs.units import Difference, Repetition, Rerun, WhatIf, checker_from
 from rsu.progress import OnProgress
 from rsu.protocol import Message
-from rsu.results import Verdict
+from rsu.results import Results, Tally, Verdict
 from rsu.safety import SafetyChecker, Violation
 from rsu.scheduling import POLICIES, Policy
 from rsu.settings import Settings
@@ -73,11 +73,30 @@ class Replay:
 
     @property
     def verdict(self) -> Verdict:
-        """On the recorded run. It is `incomplete` too if the log is cut off, or holds no
-        answers."""
-        log, verdict = self.log, self.checker.verdict
-        lacking = log.cut_off or not (log.has_answers or self.checker.grants)
-        return "incomplete" if verdict == "safe" and lacking else verdict
+        """On the recorded run."""
+        return "unsafe" if self.checker.count else "incomplete" if self.doubts else "safe"
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """As recorded, and then in each what-if, which is judged on the reports that it got."""
+        return [self.verdict, *(rerun.verdict for rerun in self._reruns)]
+
+    @property
+    def doubts(self) -> list[str]:
+        """What keeps the recorded run from being judged whole, each as part of a sentence."""
+        log, checker = self.log, self.checker
+        causes = {
+            "some grants could not be judged": checker.unjudged,
+            "messages may be missing": checker.gaps,
+            "the log is cut off": log.cut_off,
+            "the log holds no answers": not (log.has_answers or checker.grants),
+        }
+        return [cause for cause, holds in causes.items() if holds]
+
+    def results(self, tallies: Sequence[Tally]) -> list[Results]:
+        """A tally of each run's outcomes, with that run's violations and verdict."""
+        runs = zip(tallies, self.violations, self.verdicts, strict=True)
+        return [tally.results(violations, verdict) for tally, violations, verdict in runs]
 
     @property
     def intersections(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Publishes a log's reports again, as if its vehicles were here now."""
+"""Publishes a log's reports again, as if its vehicles were here now. Never its commands."""
 
 import asyncio
 from collections.abc import Iterator
@@ -11,7 +11,14 @@ from rsu.machine import steady_clock
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
 from rsu.progress import OnProgress, unwatched
-from rsu.protocol import MAX_PAYLOAD_BYTES, Message, parse_topic
+from rsu.protocol import (
+    MAX_PAYLOAD_BYTES,
+    Message,
+    PayloadError,
+    Report,
+    decode_report,
+    parse_topic,
+)
 from rsu.protocol.codec import encode, encoding_of, map_in, online_status
 
 _TIMES = ("desired", "earliest", "decide_by")
@@ -37,8 +44,8 @@ async def republish(
 ) -> Republished:
     """Each report asks as far ahead as it did, so a higher `speed` means denser traffic."""
     now_ms, result, tick_ms = steady_clock(), Republished(), log.settings.tick_ms
-    # By topic: the last payload and what it became, so that a repeat is still the same bytes.
-    last: dict[str, tuple[bytes, bytes]] = {}
+    # By topic: the last report and how far it was moved, so that its copies stay copies.
+    last: dict[str, tuple[Report | bytes, int]] = {}
     origin: tuple[int, int] | None = None
     async with Link(endpoint) as link:
         for time_ms, offset_ms, (topic, payload, *_) in _reports(log, selection):
@@ -50,12 +57,13 @@ async def republish(
             if speed == float("inf"):
                 due_ms = now_ms()
             result.late_ms = max(result.late_ms, now_ms() - due_ms)
-            before, sent = last.pop(topic, (None, b""))
-            if payload != before:
+            before, shift_ms = last.pop(topic, (None, 0))
+            if (content := _content(payload)) != before:
                 # Whole ticks, so that times round as they did and ties stay ties.
-                sent = moved(payload, -((time_ms + offset_ms - due_ms) // tick_ms) * tick_ms)
+                shift_ms = -((time_ms + offset_ms - due_ms) // tick_ms) * tick_ms
+            sent = moved(payload, shift_ms)
             if len(payload) <= MAX_PAYLOAD_BYTES:
-                last[topic] = (payload, sent)
+                last[topic] = (content, shift_ms)
             if len(last) > _REMEMBERED:
                 del last[next(iter(last))]
             link.send(Message(topic, sent))
@@ -80,6 +88,13 @@ def moved(payload: bytes, shift_ms: int) -> bytes:
                 fields[name] += shift_ms
         return encode(fields, encoding_of(payload))
     except (RecursionError, ValueError, TypeError, OverflowError):
+        return payload
+
+
+def _content(payload: bytes) -> Report | bytes:
+    try:
+        return decode_report(payload).content
+    except PayloadError:
         return payload
 
 

@@ -9,7 +9,7 @@ from rsu.errors import InputError
 from rsu.files.timestamps import parse_timestamp
 from rsu.logs.log import Log
 from rsu.progress import OnProgress
-from rsu.protocol import Message, parse_topic
+from rsu.protocol import Message, PayloadError, Topic, decode_command, decode_result, parse_topic
 
 # No run counts its own seconds this far, and no date in milliseconds is this early.
 _EPOCH_FROM_S = 10**9
@@ -34,13 +34,28 @@ class Selection:
 
     def holds_message(self, time_ms: int, message: Message) -> bool:
         topic = parse_topic(message.topic)
-        return topic is not None and self.holds(time_ms, topic.intersection, topic.vehicle or None)
+        return topic is not None and self.holds(
+            time_ms, topic.intersection, _vehicle_in(topic, message.payload)
+        )
 
     def of(self, log: Log, on_progress: OnProgress | None = None) -> Iterator[tuple[int, Message]]:
         return (timed for timed in log.messages(on_progress) if self.holds_message(*timed))
 
 
 EVERYTHING = Selection()
+
+
+def _vehicle_in(topic: Topic, payload: bytes) -> str | None:
+    """An operator's topic ends in the operator's name. The vehicle is in the command."""
+    if topic.kind not in ("command", "result"):
+        return topic.vehicle or None
+    try:
+        ours = (
+            decode_command(payload) if topic.kind == "command" else decode_result(payload).command
+        )
+    except PayloadError:
+        return None
+    return None if ours is None else ours.vehicle
 
 
 def select(

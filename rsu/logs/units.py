@@ -13,6 +13,7 @@ from rsu.logs.entries import Step
 from rsu.logs.export import describe
 from rsu.logs.log import Log
 from rsu.protocol import Message, PayloadError, Report, check_name, decode_allocation
+from rsu.results import Verdict
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
@@ -146,6 +147,13 @@ class Rerun:
     @property
     def violations(self) -> int:
         return sum(checker.count for checker in self._checkers)
+
+    @property
+    def verdict(self) -> Verdict:
+        verdicts = {checker.verdict for checker in self._checkers}
+        return (
+            "unsafe" if "unsafe" in verdicts else "safe" if verdicts == {"safe"} else "incomplete"
+        )
 
     def receive(self, intersection: str, message: Message, now_ms: int, offset_ms: int) -> None:
         """`offset_ms` is how far the recorded unit's clock is ahead of the log's."""

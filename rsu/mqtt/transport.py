@@ -78,7 +78,7 @@ class Transport(asyncio.BufferedProtocol):
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self.lost = asyncio.Event()
-        self.unacknowledged = 0
+        self.acknowledged = self.unacknowledged = 0
         self._endpoint = endpoint
         self._on_messages = on_messages
         self._feed, self._read = PacketReader().feed, memoryview(bytearray(_READ_BYTES))
@@ -137,6 +137,11 @@ class Transport(asyncio.BufferedProtocol):
                 raise NoConnection(f"lost the connection to {self._endpoint}")
             self._progress.clear()
             await self._progress.wait()
+
+    async def until_delivered(self) -> None:
+        """Wait until the broker has what was sent so far, however much is sent meanwhile."""
+        sent = self.acknowledged + self.unacknowledged
+        await self.until(lambda: self.acknowledged >= sent)
 
     def send(self, message: Message) -> None:
         """Publish at QoS 1, in order, without waiting. With no connection, the message is lost."""
@@ -221,4 +226,5 @@ class Transport(asyncio.BufferedProtocol):
             self._stream.abort()
 
     def _acknowledged(self, *_: object) -> None:
+        self.acknowledged += 1
         self.unacknowledged -= 1

@@ -151,7 +151,7 @@ class _Server:
                 if not station.connections:
                     self._recorder = self._open_recorder()
                 station.resume()
-                await transport.until(lambda: not station.unacknowledged)
+                await transport.until_delivered()
                 log(logging.INFO, "serving", "serving", broker=str(self._endpoint))
                 ready.set()
                 last_cause = ""

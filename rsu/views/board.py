@@ -34,17 +34,19 @@ _LONGEST_WAIT_MS = 3_600_000
 _SWEEP_EVERY_MS = 5000
 # Less than this between the unit's clock and ours is the network's delay.
 _SKEW_MS = 250
-_HEARTBEAT_MS = 2000
+_HEARTBEAT_MS = range(800, 1201)
 _SANE_MS = 2**50
 
 
 class Shown(Visit, gc=False):
-    """A visit as it is drawn. `asked` is the desired time of its first report."""
+    """A visit as it is drawn. `asked` is the desired time of its first report, and `revoked`
+    the slot that was last taken from it."""
 
     arrival: int = 0
     forget_ms: int = 0
     asked: int | None = None
     revisions: int = 0
+    revoked: tuple[int, int] | None = None
 
     @property
     def movement(self) -> str | None:
@@ -88,7 +90,8 @@ class Refusal(Struct, frozen=True):
 class Place(Struct):
     """One intersection. Its times are the unit's, which are the listener's plus `skew_ms`.
 
-    `beats` says that the unit has been heard to send its status every second or so.
+    `beats` says that the unit has been heard to send its status every second or so. `closed`
+    and `blocked` have the movements and the vehicles that its status lists, each with since when.
     """
 
     status: Status | None = None
@@ -97,6 +100,8 @@ class Place(Struct):
     heard_ms: int | None = None
     skew_ms: int = 0
     same_round_ms: int = _SAME_ROUND_MS
+    closed: dict[str, int] = {}
+    blocked: dict[str, int] = {}
     visits: dict[str, Shown] = {}
     rounds: list[Round] = []
     refusals: list[Refusal] = []
@@ -106,36 +111,45 @@ class Place(Struct):
     rejections: int = 0
 
     def hear_status(self, now_ms: int, status: Status, *, retained: bool) -> None:
-        self.online = status.online
+        self.online, before = status.online, self.status
         # A last will says no more than that the unit is gone.
         if status.online or self.status is None:
             self.status = status
         unit_ms = _sane(status.now)
         if not status.online:
             return
+        since_ms = now_ms + self.skew_ms if unit_ms is None else unit_ms
+        self.closed = {name: self.closed.get(name, since_ms) for name in status.closed}
+        self.blocked = {name: self.blocked.get(name, since_ms) for name in status.blocked}
         if retained:
             self.heard_ms = unit_ms if unit_ms is None else min(unit_ms, now_ms + self.skew_ms)
             return
         if unit_ms is not None and abs(unit_ms - now_ms - self.skew_ms) > _SKEW_MS:
             self.skew_ms = unit_ms - now_ms
         before_ms, self.heard_ms = self.heard_ms, now_ms + self.skew_ms
-        self.beats |= before_ms is not None and 500 < self.heard_ms - before_ms < _HEARTBEAT_MS
+        # A simulated unit, too, sends a status when what is closed changes.
+        if before and (before.closed, before.blocked) == (status.closed, status.blocked):
+            self.beats |= before_ms is not None and self.heard_ms - before_ms in _HEARTBEAT_MS
 
     def hear_report(self, now_ms: int, visit: Shown, report: Report) -> None:
         revises = visit.state == "waiting" or now_ms < (visit.slot[1] or now_ms)
+        told_to_wait = visit.answer is not None and visit.answer.reason in ("closed", "revoked")
         if not visit.take_report(report, now_ms) or report.type != "report":
             return
         if revises:
             visit.revisions += 1
             self.revisions += 1
-        else:
+        elif not told_to_wait:
             self.arrivals += 1
             visit.arrival, visit.asked, visit.revisions = self.arrivals, visit.desired, 0
         visit.forget_ms = min(max(now_ms, visit.desired or now_ms), now_ms + _LONGEST_WAIT_MS)
 
     def hear_answer(self, now_ms: int, name: str, visit: Shown, answer: Allocation) -> None:
+        had = visit.slot
         if not visit.take_answer(answer, now_ms):
             return
+        if answer.reason == "revoked" and had[0] is not None:
+            visit.revoked = had
         start, end = visit.slot
         visit.forget_ms = max(visit.forget_ms, now_ms) if end is None else end
         if answer.status == "granted" and start is not None:
@@ -147,6 +161,9 @@ class Place(Struct):
     def refuse(self, now_ms: int, name: str, answer: Allocation) -> None:
         self.rejections += 1
         reason = (answer.reason or "unstated")[:40]
+        # A vehicle that is told `closed` asks twice a second, and would fill the list.
+        if reason == "closed" and (name, reason) in ((it.name, it.reason) for it in self.refusals):
+            return
         self.refusals.append(Refusal(now_ms, name, reason, (answer.detail or "")[:200]))
         del self.refusals[:-_KEPT_REFUSALS]
 
@@ -172,7 +189,11 @@ class Board(Struct):
     def see(self, now_ms: int, message: Message) -> None:
         """Take a message on any topic. Nothing in it can raise."""
         topic = parse_topic(message.topic)
-        if topic is None or (message.retain and topic.vehicle):
+        if (
+            topic is None
+            or topic.kind in ("command", "result")
+            or (message.retain and topic.vehicle)
+        ):
             return
         self._sweep(now_ms)
         place = self.places.get(topic.intersection)
@@ -215,7 +236,11 @@ class Board(Struct):
         self.swept_ms = now_ms
         for place in self.places.values():
             oldest_ms = now_ms + place.skew_ms - _LINGER_MS
-            place.visits = {n: v for n, v in place.visits.items() if v.forget_ms > oldest_ms}
+            place.visits = {
+                name: visit
+                for name, visit in place.visits.items()
+                if visit.forget_ms > oldest_ms or name in place.blocked
+            }
         self.vehicles = sum(len(place.visits) for place in self.places.values())
 
 

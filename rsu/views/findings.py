@@ -11,9 +11,10 @@ from rsu.logs.log import Log
 from rsu.logs.replay import Replay
 from rsu.logs.units import WhatIf
 from rsu.progress import OnProgress
-from rsu.protocol import PayloadError, decode_allocation, parse_topic
+from rsu.protocol import Allocation, PayloadError, decode_allocation, parse_topic
 from rsu.results import Results, Tally
 from rsu.trips import UNKNOWN_STRATEGY, Outcome
+from rsu.views.incidents import Incidents
 
 MAX_DRAWN = 100_000
 # The names of groups come from the log, so there is a limit. The rest are counted as `OTHER`.
@@ -58,6 +59,7 @@ class Findings:
     drawn: dict[str, list[Outcome]] = field(default_factory=dict)
     layouts: dict[str, Layout | None] = field(default_factory=dict)
     refusals: dict[str, tuple[int, str]] = field(default_factory=dict)
+    incidents: Incidents = field(default_factory=Incidents)
     true_times: bool = False
 
     @property
@@ -104,25 +106,26 @@ def find(log: Log, policies: Sequence[str], on_progress: OnProgress) -> Findings
         if number < MAX_DRAWN:
             found.drawn.setdefault(recorded.intersection, []).append(recorded)
     done = log.size_bytes * _FIRST_PASS
-    found.refusals = _refusals(log, lambda at: on_progress(done + at * (1 - _FIRST_PASS)))
+    _read_messages(log, found, lambda at: on_progress(done + at * (1 - _FIRST_PASS)))
     on_progress(log.size_bytes)
     return found
 
 
-def _refusals(log: Log, on_progress: OnProgress) -> dict[str, tuple[int, str]]:
+def _read_messages(log: Log, found: Findings, on_progress: OnProgress) -> None:
     """Outcomes miss the rejections of unreadable reports, and of vehicles that then tried again."""
-    refusals: dict[str, tuple[int, str]] = {}
-    for _, message in log.messages(on_progress):
-        if b"rejected" not in message.payload or message.retain:
-            continue
-        if (topic := parse_topic(message.topic)) is None or topic.kind != "allocation":
+    for time_ms, message in log.messages(on_progress):
+        if (topic := parse_topic(message.topic)) is None:
             continue
         with suppress(PayloadError):
-            answer = decode_allocation(message.payload)
-            if answer.status == "rejected":
-                reason = (answer.reason or answer.status)[:64]
-                if reason not in refusals and len(refusals) >= MAX_GROUPS:
-                    reason = OTHER
-                count, example = refusals.get(reason, (0, (answer.detail or "")[:300]))
-                refusals[reason] = (count + 1, example)
-    return refusals
+            found.incidents.see(time_ms, topic, message)
+            if topic.kind == "allocation" and b"rejected" in message.payload and not message.retain:
+                _count_refusal(found.refusals, decode_allocation(message.payload))
+
+
+def _count_refusal(refusals: dict[str, tuple[int, str]], answer: Allocation) -> None:
+    if answer.status == "rejected":
+        reason = (answer.reason or answer.status)[:64]
+        if reason not in refusals and len(refusals) >= MAX_GROUPS:
+            reason = OTHER
+        count, example = refusals.get(reason, (0, (answer.detail or "")[:300]))
+        refusals[reason] = (count + 1, example)

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -11,10 +11,12 @@ from msgspec.structs import asdict, replace
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
 from rsu.protocol import Status
+from rsu.results import Verdict
 from rsu.safety import SafetyChecker
 from rsu.settings import Settings
 from rsu.text import printable
 from rsu.views.board import Board, Place, Refusal, Round, Shown
+from rsu.views.incidents import Kind
 from rsu.views.junction import Drawing, junction_of
 
 # Three statuses in a row have failed to come.
@@ -47,6 +49,17 @@ class Vehicle(Struct, frozen=True):
     end: int | None
     revisions: int
     reason: str | None
+    hold: int
+
+
+class Mark(Struct, frozen=True, rename={"from_ms": "from", "to_ms": "to"}):
+    """A closed movement, a vehicle's block, or its revoked slot. With no `to_ms` it lasts."""
+
+    kind: Kind
+    name: str
+    movement: str
+    from_ms: int
+    to_ms: int | None = None
 
 
 class Summary(Struct, frozen=True):
@@ -54,6 +67,7 @@ class Summary(Struct, frozen=True):
     label: str
     health: Health
     unsafe: bool
+    shut: Literal["blocked", "closed"] | None
 
 
 class Detail(Summary, frozen=True):
@@ -69,6 +83,7 @@ class Detail(Summary, frozen=True):
     revisions: int
     rejections: int
     vehicles: list[Vehicle]
+    marks: list[Mark]
     left_out: int
     queued: list[tuple[str, int]]
     rounds: list[Round]
@@ -83,6 +98,8 @@ class Frame(Struct, frozen=True):
     now_ms: int
     connected: bool
     skipped: int
+    verdict: Verdict
+    doubts: Sequence[str]
     judged: int
     unjudged: int
     violations: int
@@ -98,16 +115,29 @@ def frame_of(
     checker: SafetyChecker,
     settings_at: Callable[[str], Settings],
     connected: bool | None = None,
+    doubts: Sequence[str] | None = None,
 ) -> Frame:
     """Shows the intersection that was asked for, or else the first that has a unit at work.
 
-    `connected` tells of the link to the broker, and is None for a log.
+    `connected` tells of the link to the broker, and is None for a log. `doubts` are a log's.
     """
     live = connected is not None
+    if doubts is None:
+        causes = {
+            "some grants could not be judged": checker.unjudged,
+            "messages may be missing": checker.gaps or board.skipped or connected is False,
+        }
+        doubts = [cause for cause, holds in causes.items() if holds]
     past = [violation for violation in checker.violations if violation.time_ms <= now_ms]
     unsafe = {violation.intersection for violation in past}
     places = [
-        Summary(name, printable(name), _health(place, now_ms, live=live), name in unsafe)
+        Summary(
+            name,
+            printable(name),
+            _health(place, now_ms, live=live),
+            name in unsafe,
+            "blocked" if place.blocked else "closed" if place.closed else None,
+        )
         for name, place in sorted(board.places.items())
     ]
     shown = min(
@@ -121,6 +151,8 @@ def frame_of(
         now_ms,
         connected=connected is not False,
         skipped=board.skipped,
+        verdict="unsafe" if checker.count else "incomplete" if doubts else "safe",
+        doubts=doubts,
         judged=checker.grants - checker.unjudged,
         unjudged=checker.unjudged,
         violations=checker.count,
@@ -183,6 +215,7 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
         revisions=place.revisions,
         rejections=place.rejections,
         vehicles=[_vehicle(name, visit, movement_of(visit)) for name, visit in visits],
+        marks=_marks(place, now_ms, movement_of),
         left_out=sum(map(len, kinds.values())) - len(drawn),
         queued=[(printable(name), count) for name, count in queued.items()],
         rounds=[
@@ -198,6 +231,22 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
     )
 
 
+def _marks(place: Place, now_ms: int, movement_of: Callable[[Shown], str]) -> list[Mark]:
+    marks = [Mark("closed", printable(it), printable(it), ms) for it, ms in place.closed.items()]
+    for name, since_ms in place.blocked.items():
+        movement = movement_of(place.visits.get(name, Shown()))
+        marks.append(Mark("blocked", printable(name), printable(movement), since_ms))
+    lost = (
+        (visit.revoked, name)
+        for name, visit in place.visits.items()
+        if visit.revoked and visit.revoked[1] > now_ms - _PAST_MS
+    )
+    for slot, name in heapq.nsmallest(MOST_DRAWN["rejected"], lost):
+        movement = movement_of(place.visits[name])
+        marks.append(Mark("revoked", printable(name), printable(movement), *slot))
+    return marks
+
+
 def _vehicle(name: str, visit: Shown, movement: str) -> Vehicle:
     refused, (start, end) = visit.state == "rejected", visit.slot
     return Vehicle(
@@ -211,6 +260,7 @@ def _vehicle(name: str, visit: Shown, movement: str) -> Vehicle:
         end,
         visit.revisions,
         printable((visit.answer.reason or "unstated")[:40]) if refused and visit.answer else None,
+        visit.answer.hold_ms if visit.answer and start is not None else 0,
     )
 
 

@@ -64,7 +64,10 @@ class Playback:
         while self._played < len(self._messages) and self._messages[self._played][0] <= now_ms:
             self._board.see(*self._messages[self._played])
             self._played += 1
-        return frame_of(self._board, now_ms, query, self._replay.checker, self._replay.settings_at)
+        replay = self._replay
+        return frame_of(
+            self._board, now_ms, query, replay.checker, replay.settings_at, doubts=replay.doubts
+        )
 
     def _copy(self, first_ms: int, on_progress: OnProgress) -> Recording:
         board, now_ms = self._opening_board(), first_ms
@@ -79,7 +82,7 @@ class Playback:
             board.see(now_ms, message)
             payload = message.payload[: MAX_PAYLOAD_BYTES + 1]
             chapter.messages.append((now_ms, Message(message.topic, payload, message.retain)))
-            if "/report/" in message.topic:
+            if message.topic.split("/")[2:3] == ["report"]:
                 reports_by_second[(now_ms - first_ms) // 1000] += 1
         self._end(chapter)
 

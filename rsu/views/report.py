@@ -10,7 +10,7 @@ from rsu.files.drafts import replacing
 from rsu.layout import Layout
 from rsu.logs.log import Log, open_log, refuse_a_log
 from rsu.progress import OnProgress, unwatched
-from rsu.results import Results
+from rsu.results import Results, Verdict
 from rsu.scheduling import POLICIES
 from rsu.views.findings import find
 from rsu.views.page import render
@@ -25,6 +25,7 @@ class Reported(Struct, frozen=True):
     recorded: Results
     policies: dict[str, Results]
     notes: list[str]
+    verdict: Verdict = "incomplete"
 
 
 def write_report(
@@ -49,15 +50,14 @@ def write_report(
     except InputError as error:
         # If the log itself is at fault, it fails again here.
         found, why_not = find(opened, [], on_progress), f"Not possible, since {error}."
-    runs = zip(found.tallies, found.replay.violations, strict=True)
-    recorded, *others = (tally.results(violations) for tally, violations in runs)
+    recorded, *others = found.replay.results(found.tallies)
     policies = dict(zip(found.policies, others, strict=True))
     values = sections(found, recorded, policies)
     values |= {"name": log.name, "version": metadata.version("rsu"), "why_not_compared": why_not}
     page = render("report", ["base", "timeline", "explorer"], values)
     with replacing(out) as draft:
         draft.write_text(page.html, encoding="utf-8")
-    return Reported(recorded, policies, found.replay.notes)
+    return Reported(recorded, policies, found.replay.notes, recorded.verdict)
 
 
 def open_with_layout(path: Path, layout: Layout | None) -> Log:

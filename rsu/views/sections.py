@@ -23,6 +23,8 @@ _RULES = {
     "lead": "slot too soon after its grant",
     "moved": "grant moved",
     "answer": "report not answered properly",
+    "blocked": "grant on blocked ground",
+    "closed": "grant on a closed movement",
 }
 # Why a vehicle can end with no slot though no rejection was sent.
 _UNSENT = {
@@ -46,6 +48,7 @@ class Row(NamedTuple):
     tone: str = "plain"
     remark: str = ""
     violations: int | None = None
+    verdict: str = ""
 
 
 class Rejection(NamedTuple):
@@ -61,8 +64,10 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
     timeline, drawn = _timeline(found)
     # A capture's policy is only assumed if no status told of it, so it is not named.
     policy = printable(replay.log.settings.policy) if replay.log.exact else ""
-    policies = [Row("as recorded", total, "other", policy, total.violations)]
-    policies += [Row(name, it, violations=it.violations) for name, it in compared.items()]
+    policies = [Row("as recorded", total, "other", policy, total.violations, total.verdict)]
+    policies += [
+        Row(name, it, violations=it.violations, verdict=it.verdict) for name, it in compared.items()
+    ]
     return {
         "facts": _facts(replay),
         "verdict": _verdict(replay),
@@ -79,6 +84,7 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
         "groups": _groups(found),
         "policies": policies if compared else [],
         "rejections": _rejections(found, total),
+        "incidents": found.incidents,
         "by_place": [Row(*item) for item in found.by_place.scores().items()],
         "by_movement": [Row(*item) for item in found.by_movement.scores().items()],
         "settings": _settings(replay),
@@ -128,15 +134,18 @@ def _verdict(replay: Replay) -> Safety:
         first = f" The first {len(kept)}:" if len(kept) < checker.count else ""
         title = f"Unsafe: {_counted(checker.count, 'violation')} in {grants}"
         return Safety("bad", title, f"{', '.join(kinds).capitalize()}.{first}", kept)
+    if replay.verdict == "incomplete":
+        found = f"no violation found in {grants}"
+        if checker.unjudged:
+            found = f"no violation found, but {checker.unjudged:,} of {grants} could not be judged"
+        text = f"This run cannot be called safe, since {' and '.join(replay.doubts)}."
+        return Safety("warn", f"Incomplete: {found}", text, [])
     if not checker.grants:
         return Safety("warn", "Nothing to judge", "The log holds no grant.", [])
-    if checker.unjudged:
-        title = f"No violation found, but {checker.unjudged:,} of {grants} could not be judged"
-        return Safety("warn", title, "The log lacks their reports or their layout.", [])
     text = (
         "No two slots break the layout's separation, no lane's order was swapped, no slot starts "
-        "too early and no grant moved, as judged from the messages by a checker that shares no "
-        "code with the scheduler."
+        "too early or lies on closed or blocked ground, and no grant moved, as judged from the "
+        "messages by a checker that shares no code with the scheduler."
     )
     return Safety("good", f"Safe: no violation in {grants}", text, [])
 
@@ -185,14 +194,14 @@ def _timeline(found: Findings) -> tuple[dict[str, object], int]:
         for movement in sorted(movement for movement, _ in used.most_common(MAX_GROUPS)):
             lanes.setdefault(movement, None)
         rows_of = {movement: row for row, movement in enumerate(m for m in lanes if m in used)}
-        rows = []
+        rows, row_of_vehicle, trouble = [], {}, found.incidents
         for outcome in outcomes:
             trip, start_ms = outcome.trip, outcome.start_ms
             movement, (group, side) = found.movement_of(outcome), group_of(outcome)
             if movement not in rows_of:
                 movement = OTHER
                 rows_of.setdefault(OTHER, len(rows_of))
-            row = (
+            cells = (
                 printable(trip.vehicle[:128]),
                 rows_of[movement],
                 trip.desired_ms,
@@ -202,11 +211,18 @@ def _timeline(found: Findings) -> tuple[dict[str, object], int]:
                 groups.setdefault((printable(group), side == found.sides[1]), len(groups)),
                 outcome.revisions,
                 reasons.setdefault(printable(outcome.reason or ""), len(reasons)),
+                trouble.holds_ms.get((name, trip.vehicle, start_ms), 0),
             )
-            rows.append(row)
+            row_of_vehicle[trip.vehicle] = rows_of[movement]
+            rows.append(cells)
         if rows:
             shown = [(printable(movement), lanes.get(movement)) for movement in rows_of]
-            places.append({"name": printable(name), "lanes": shown, "rows": rows})
+            marks = [
+                (it.kind, rows_by[it.whom], printable(it.whom[:128]), it.from_ms, it.to_ms)
+                for it in trouble.marks.get(name, ())
+                if it.whom in (rows_by := rows_of if it.kind == "closed" else row_of_vehicle)
+            ]
+            places.append({"name": printable(name), "lanes": shown, "rows": rows, "marks": marks})
             drawn += len(rows)
     return {"places": places, "groups": list(groups), "reasons": list(reasons)}, drawn
 

@@ -22,7 +22,11 @@ from rsu.views.server import listening, serving
 
 __all__ = ["playing", "watching"]
 
-_TOPICS = ("v2i/+/layout", "v2i/+/status", "v2i/+/report/+", "v2i/+/allocation/+")
+_TOPICS = (
+    "v2i/+/layout",
+    "v2i/+/status",
+    *(f"v2i/+/{kind}/+" for kind in ("report", "allocation", "command", "result")),
+)
 # In a flood, the page still gets a turn after this many messages.
 _BATCH = 500
 

@@ -90,3 +90,15 @@ async def test_a_broker_that_falls_silent_is_given_up(monkeypatch):
         await connection.open([])
         with pytest.raises(transport.NoConnection, match="lost the connection"):
             await connection.until(lambda: False)
+
+
+async def test_the_wait_for_delivery_ends_though_more_is_always_under_way(broker):
+    def send_another(_messages):
+        busy.send(Message("load", b""))
+
+    busy = transport.Transport(Endpoint.parse(broker.url), "busy", None, send_another)
+    await busy.open([])
+    async with asyncio.timeout(30):
+        await busy.until_delivered()
+    assert busy.acknowledged > 0 and busy.unacknowledged > 0
+    await busy.close()

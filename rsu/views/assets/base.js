@@ -54,7 +54,8 @@ const colours = {};
 
 function readColours() {
   const style = getComputedStyle(document.documentElement);
-  const names = "card band line ink muted road shared blue on-blue orange orange-ink on-orange bad";
+  const names =
+    "card band line ink muted road shared blue on-blue orange orange-ink on-orange bad bad-wash";
   for (const name of names.split(" ")) {
     colours[name.replace(/-(.)/, (_, letter) => letter.toUpperCase())] = style.getPropertyValue(
       `--${name}`,

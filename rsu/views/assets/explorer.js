@@ -3,12 +3,12 @@
 const LEAST_SPAN_MS = 5000;
 const OVERVIEW_LEFT = 64;
 
-// {places: [{name, lanes, rows}], groups, reasons}. A row is an array, to keep the file small.
+// {places: [{name, lanes, rows, marks}], groups, reasons}. A row is an array, to keep the file small.
 const run = JSON.parse(byId("data").textContent);
 
 function vehiclesOf(place) {
   return place.rows.map(
-    ([name, row, desired, deviation, length, asked, kind, revisions, reason]) => ({
+    ([name, row, desired, deviation, length, asked, kind, revisions, reason, hold]) => ({
       name,
       row: place.lanes[row][0],
       desired,
@@ -19,12 +19,13 @@ function vehiclesOf(place) {
       marked: run.groups[kind][1],
       revisions,
       reason: run.reasons[reason],
+      hold,
       waiting: false,
     }),
   );
 }
 
-function describe({ name, row, strategy, desired, start, asked, revisions, reason }) {
+function describe({ name, row, strategy, desired, start, asked, revisions, reason, hold }) {
   return [
     name,
     `${row}, ${strategy}`,
@@ -33,6 +34,7 @@ function describe({ name, row, strategy, desired, start, asked, revisions, reaso
     start === null
       ? `no slot: ${reason}`
       : `slot ${clockText(start, true)} (${seconds(start - desired, true)})`,
+    hold > 0 && `held for ${seconds(hold)}`,
     revisions > 0 && `revised ${revisions}×`,
   ].filter(Boolean);
 }
@@ -54,6 +56,13 @@ class Explorer {
     this.index = index;
     this.place = run.places[index];
     this.vehicles = vehiclesOf(this.place).sort((a, b) => a.desired - b.desired);
+    this.marks = this.place.marks.map(([kind, row, name, from, to]) => ({
+      kind,
+      row: this.place.lanes[row][0],
+      name,
+      from,
+      to: to ?? Infinity,
+    }));
     this.first =
       this.vehicles.reduce((ms, v) => Math.min(ms, v.start ?? ms, v.desired), Infinity) - 2000;
     this.last =
@@ -149,6 +158,11 @@ class Explorer {
     const y = (ms) => 8 + ((high - ms) / (high - low)) * (bottom - 16);
     pen.fillStyle = colours.band;
     pen.fillRect(OVERVIEW_LEFT, 0, width, bottom);
+    pen.fillStyle = colours.badWash;
+    for (const { kind, from, to } of this.marks) {
+      const [left, right] = [from, to].map((ms) => x(clamp(ms, this.first, this.last)));
+      if (kind === "closed") pen.fillRect(left, 0, right - left, bottom);
+    }
     const ticks = timeTicks(this.first, this.last, (width - OVERVIEW_LEFT) / 90);
     timeAxis(pen, ticks, x, width, bottom, colours);
     line(
@@ -197,6 +211,7 @@ class Explorer {
       to,
       ticks,
       vehicles,
+      marks: this.marks.filter((mark) => inSight(mark.from, mark.to)),
       chosen,
     });
     const share = `${count(vehicles.length)} of ${count(this.vehicles.length)} vehicles`;

@@ -75,7 +75,7 @@ class JunctionView {
     this.last = null;
   }
 
-  draw({ now, vehicles, queued, chosen }) {
+  draw({ now, vehicles, queued, marks, chosen }) {
     const { pen, width, height } = blank(this.canvas);
     const scale = Math.min(width, height) / 2 / (this.junction.radius_m + APPROACH_M);
     const screen = ([x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
@@ -84,10 +84,11 @@ class JunctionView {
     pen.fillStyle = colours.band;
     pen.fillRect(0, 0, width, height);
     this.drawRoads(scene);
+    this.drawClosed(scene, marks);
 
     const spots = [];
     const visible = new Map();
-    const cars = this.place(vehicles, now).filter(({ way, metres }) =>
+    const cars = this.place(vehicles, marks, now).filter(({ way, metres }) =>
       inSight(screen(along(way, metres - CAR_M[0] / 2)), (-CAR_M[0] * scale) / 2),
     );
     for (const car of cars) {
@@ -99,7 +100,7 @@ class JunctionView {
     const taken = cars.map(({ at: [x, y] }) => [x - scale, y - scale, x + scale, y + scale]);
     setFont(pen, 12, 600);
     for (const { vehicle, way, metres, at } of cars) {
-      if (metres > 0 || !inSight(at, 4)) continue;
+      if ((metres > 0 && !vehicle.blocks) || !inSight(at, 4)) continue;
       this.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, taken);
     }
     this.drawEntries(scene, queued, visible, taken);
@@ -107,13 +108,15 @@ class JunctionView {
   }
 
   // Each vehicle's way, and how far past the stop line its nose is.
-  place(vehicles, now) {
+  place(vehicles, marks, now) {
+    const blocks = marks.filter((mark) => mark.kind === "blocked");
     const passed = this.last === null ? Infinity : now - this.last;
     const eased = passed <= 0 || passed > 1000 ? 1 : 1 - Math.exp(-passed / 160);
     const [before, cars] = [this.shown, []];
     [this.shown, this.last] = [new Map(), now];
     for (const vehicle of vehicles) {
       const ways = this.byMovement.get(vehicle.movement);
+      if (blocks.some(({ name }) => name === vehicle.name)) continue;
       if (!ways || (vehicle.start === null && !vehicle.waiting)) continue;
       const due = vehicle.start ?? Math.max(vehicle.desired ?? now, now);
       const old = before.get(vehicle.name);
@@ -138,6 +141,13 @@ class JunctionView {
         if (car.metres <= 0) car.metres = Math.min(car.metres, room);
         room = car.metres - QUEUE_STEP_M;
       }
+    }
+    for (const { name, movement } of blocks) {
+      const way = before.get(name)?.way ?? this.byMovement.get(movement)?.[0];
+      if (!way) continue;
+      this.shown.set(name, { way, at: now });
+      const vehicle = { name, movement, blocks: true, desired: null, start: null };
+      cars.push({ vehicle, way, metres: (way.length + CAR_M[0]) / 2 });
     }
     return cars;
   }
@@ -178,6 +188,16 @@ class JunctionView {
     }
   }
 
+  // A cross at the line only where nothing at all may enter.
+  drawClosed({ pen, screen }, marks) {
+    const closed = new Set(marks.filter((it) => it.kind === "closed").map((it) => it.movement));
+    for (const ways of this.entries) {
+      const shut = ways.filter((way) => closed.has(way.movement));
+      for (const way of shut) line(pen, way.path.map(screen), colours.bad, 1.5, [5, 4]);
+      if (shut.length === ways.length) drawCross(pen, ...screen(ways[0].path[0]), 5);
+    }
+  }
+
   drawCar({ pen, scale, screen }, { vehicle, way, metres, at }, chosen) {
     const [nose, tail] = [metres, metres - CAR_M[0]].map((m) => screen(along(way, m)));
     const [length, breadth] = CAR_M.map((m) => m * scale);
@@ -188,7 +208,7 @@ class JunctionView {
     pen.beginPath();
     const corners = [0.18, 0.42, 0.42, 0.18].map((share) => share * breadth);
     pen.roundRect(-length / 2, -breadth / 2, length, breadth, corners);
-    const colour = vehicle.marked ? colours.orange : colours.blue;
+    const colour = vehicle.blocks ? colours.bad : vehicle.marked ? colours.orange : colours.blue;
     pen.fillStyle = vehicle.waiting ? colours.card : colour;
     pen.fill();
     if (vehicle.waiting || chosen) {

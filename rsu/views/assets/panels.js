@@ -57,26 +57,42 @@ function showPlaces(places, chosen, onChoose) {
     );
   });
   nav.querySelectorAll("button, option").forEach((node, index) => {
-    const { name, label, health, unsafe } = places[index];
-    const words = unsafe ? "unsafe" : { stale: "silent", offline: "offline" }[health];
+    const { name, label, health, unsafe, shut } = places[index];
+    const words = unsafe ? "unsafe" : ({ stale: "silent", offline: "offline" }[health] ?? shut);
     setText(node, words ? `${label} (${words})` : label);
     if (!many) node.ariaPressed = name === chosen;
     else if (name === chosen && document.activeElement !== nav.firstChild) node.selected = true;
   });
 }
 
-function showFigures({ place, violations, judged, unjudged, skipped }) {
+function showClosures({ marks }) {
+  const names = (kind) => marks.filter((mark) => mark.kind === kind).map((mark) => mark.name);
+  const [blocked, closed] = [names("blocked"), names("closed")];
+  const sentences = [
+    blocked.length && `The junction is blocked by ${blocked.join(", ")}.`,
+    closed.length && `Closed: ${closed.join(", ")}.`,
+  ];
+  byId("closures").hidden = !sentences.some(Boolean);
+  setText(byId("closures"), sentences.filter(Boolean).join(" "));
+}
+
+function showFigures({ place, verdict, doubts, violations, judged, unjudged, skipped }) {
   for (const name of ["waiting", "holding", "grants", "revisions", "rejections"]) {
     setText(byId(name), count(place[name]));
   }
-  byId("safety").className = `card ${violations ? "bad" : judged ? "good" : ""}`;
-  setText(byId("violations"), violations ? `✕ ${count(violations)}` : judged ? "✓ 0" : "–");
-  const label = violations === 1 ? "violation" : "violations";
-  setText(byId("violations-label"), judged || violations ? label : "none judged");
+  const [tone, figure, label] = {
+    safe: judged ? ["good", "✓ 0", "violations: safe"] : ["", "–", "none judged"],
+    unsafe: ["bad", `✕ ${count(violations)}`, `violation${violations === 1 ? "" : "s"}: unsafe`],
+    incomplete: ["warn", "? 0", "violations: incomplete"],
+  }[verdict];
+  byId("safety").className = `card ${tone}`;
+  setText(byId("violations"), figure);
+  setText(byId("violations-label"), label);
   setText(byId("place"), place.label);
   setText(byId("rules"), place.rules);
   const missing = [
     place.left_out && `The nearest vehicles are drawn, and ${count(place.left_out)} more are not.`,
+    verdict === "incomplete" && `The verdict is incomplete, since ${doubts.join(" and ")}.`,
     unjudged &&
       `Grants not judged for safety, for want of their report or layout: ${count(unjudged)}.`,
     skipped && `${count(skipped)} messages were beyond this page's limits.`,
@@ -115,6 +131,7 @@ function showRounds(place) {
         roundRow(time(at_ms), `Round ${count(number)}`, members, size, false),
       ]),
       ...place.refusals.map(({ at_ms, name, reason, detail }) => {
+        const title = reason === "revoked" ? "× Revoked" : "× Rejected";
         const why = element(
           "span",
           "",
@@ -122,7 +139,7 @@ function showRounds(place) {
           `: ${reason}`,
           detail && ` (${detail})`,
         );
-        return [at_ms, element("li", "refusal", time(at_ms), element("b", "", "× Rejected"), why)];
+        return [at_ms, element("li", "refusal", time(at_ms), element("b", "", title), why)];
       }),
     ];
     const items = rows.sort((a, b) => b[0] - a[0]).map(([, row]) => row);
@@ -144,7 +161,9 @@ function showCountdown(place, now) {
 
 function stateOf(vehicle) {
   if (vehicle.waiting) return "waiting";
-  return vehicle.start === null ? `rejected: ${vehicle.reason}` : "granted";
+  if (vehicle.blocks) return "blocks the junction";
+  if (vehicle.start === null) return `rejected: ${vehicle.reason}`;
+  return vehicle.hold ? `granted, held for ${seconds(vehicle.hold)}` : "granted";
 }
 
 function showVehicles(place) {

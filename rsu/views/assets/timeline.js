@@ -1,13 +1,14 @@
 // The slot timeline of both pages. Each movement has a row, in which a line runs from a vehicle's
 // desired time, at the top, to its slot: upright if on time, and the flatter the further off.
 //
-// A vehicle here is {name, row, desired, start, end, marked, waiting, asked}. With no
+// A vehicle here is {name, row, desired, start, end, marked, waiting, asked, hold}. With no
 // `start` it either waits or got no slot. `asked` is another time that it reported.
+// A mark is {kind, row, name, from, to}: a row that is closed, a vehicle's block, or a revoked slot.
 
 const AXIS_HEIGHT = 22;
 const TALL_ROW = 90;
 
-// `view` is {lanes: [[row, lane]], from, to, ticks, vehicles, chosen, now}.
+// `view` is {lanes: [[row, lane]], from, to, ticks, vehicles, marks, chosen, now}.
 function drawTimeline(canvas, view) {
   const { pen, width, height } = blank(canvas);
   const rowHeight = (height - AXIS_HEIGHT) / Math.max(view.lanes.length, 1);
@@ -26,7 +27,7 @@ function drawTimeline(canvas, view) {
     const bar = clamp(used * 0.42, 2, 30);
     const pad = (rowHeight - used) / 2 + used * (used < TALL_ROW ? 0.06 : 0.12);
     const size = clamp(used / 8, 1.5, 5);
-    const row = { mark: top + pad + size, slot: top + rowHeight - pad - bar, bar, size };
+    const row = { mark: top + pad + size, slot: top + rowHeight - pad - bar, bar, size, top, rowHeight };
     rows.set(name, row);
     if (alone) shaded = false;
     else if (lane === null || lane !== view.lanes[index - 1]?.[1]) shaded = !shaded;
@@ -46,6 +47,13 @@ function drawTimeline(canvas, view) {
   pen.beginPath();
   pen.rect(left, 0, width - left, bottom);
   pen.clip();
+  for (const kind of ["closed", "revoked", "blocked"]) {
+    for (const mark of view.marks) {
+      if (mark.kind !== kind || !rows.has(mark.row)) continue;
+      const [from, to] = [mark.from, mark.to].map((ms) => x(clamp(ms, view.from, view.to)));
+      drawMark(pen, mark, rows.get(mark.row), from, to - from);
+    }
+  }
   const shown = view.vehicles.filter((vehicle) => rows.has(vehicle.row));
   const spots = [];
   if (shown.length > 1500) {
@@ -57,8 +65,11 @@ function drawTimeline(canvas, view) {
     }
     setFont(pen, 11, 600);
     if (rowHeight >= 14 && shown.length <= 150) {
+      const blockers = new Set(view.marks.filter((m) => m.kind === "blocked").map((m) => m.name));
       const current = (v) =>
-        (v.start ?? v.desired) >= view.from && (v.end ?? Infinity) > (view.now ?? view.from);
+        !blockers.has(v.name) &&
+        (v.start ?? v.desired) >= view.from &&
+        (v.end ?? Infinity) > (view.now ?? view.from);
       for (const [name, inRow] of Map.groupBy(shown, (vehicle) => vehicle.row)) {
         drawNames(pen, inRow.filter(current), rows.get(name), x);
       }
@@ -85,6 +96,40 @@ function drawTimeline(canvas, view) {
   return { spots, left, width };
 }
 
+function drawMark(pen, { kind, name }, row, from, length) {
+  if (length <= 0) return;
+  pen.save();
+  if (kind === "closed") {
+    pen.beginPath();
+    pen.rect(from, row.top, length, row.rowHeight);
+    pen.fillStyle = colours.badWash;
+    pen.fill();
+    pen.clip();
+    pen.globalAlpha = 0.3;
+    for (let at = from - row.rowHeight; at < from + length; at += 9) {
+      const stroke = [
+        [at, row.top + row.rowHeight],
+        [at + row.rowHeight, row.top],
+      ];
+      line(pen, stroke, colours.bad);
+    }
+  } else if (kind === "revoked") {
+    pen.setLineDash([3, 2]);
+    pen.strokeStyle = colours.bad;
+    pen.lineWidth = 1.5;
+    pen.strokeRect(from, row.slot, length, row.bar);
+  } else {
+    pen.fillStyle = colours.bad;
+    pen.fillRect(from, row.slot, length, row.bar);
+    setFont(pen, 11, 600);
+    const text = `${shortened(pen, name, 110)} blocks`;
+    if (row.bar >= 9 && pen.measureText(text).width + 8 < length) {
+      write(pen, text, from + length - 4, row.slot + row.bar / 2 + 0.5, colours.card, "right");
+    }
+  }
+  pen.restore();
+}
+
 function drawSlot(pen, vehicle, row, x, spots) {
   if (vehicle.start === null) return;
   const from = x(vehicle.start);
@@ -97,6 +142,11 @@ function drawSlot(pen, vehicle, row, x, spots) {
     pen.strokeStyle = colours.card;
     pen.lineWidth = 1;
     pen.stroke();
+  }
+  const held = x(vehicle.end) - x(vehicle.end - vehicle.hold);
+  if (held > 3 && held < length && row.bar > 4) {
+    pen.fillStyle = colours.card;
+    pen.fillRect(from + length - held, row.slot + 2, held - 2, row.bar - 4);
   }
   spots.push([from + length / 2, row.slot + row.bar / 2, vehicle]);
 }
@@ -171,6 +221,7 @@ function drawNames(pen, vehicles, row, x) {
   placed.forEach((vehicle, index) => {
     const from = x(vehicle.start ?? vehicle.desired);
     const to = vehicle.waiting ? from + row.size : x(vehicle.end);
+    const solid = vehicle.waiting ? to : x(vehicle.end - vehicle.hold);
     const after = placed[index + 1];
     const next = after ? x(after.start ?? after.desired) : Infinity;
     const nextSlot = placed.slice(index + 1).find((other) => !other.waiting);
@@ -180,7 +231,7 @@ function drawNames(pen, vehicles, row, x) {
     const middle = row.slot + row.bar / 2 + 0.5;
     if (vehicle.waiting) {
       if (to + width + 10 < next) write(pen, name, to + 4, row.mark + 1, colours.muted);
-    } else if (row.bar >= 12 && from + width + 5 < Math.min(to, covered)) {
+    } else if (row.bar >= 12 && from + width + 5 < Math.min(solid, covered)) {
       write(pen, name, from + 3, middle, vehicle.marked ? colours.onOrange : colours.onBlue);
     } else if (to + width + 8 < covered) {
       write(pen, name, to + 3, middle, colours.ink);

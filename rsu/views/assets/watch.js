@@ -79,20 +79,23 @@ function take(fresh) {
     setText(byId("drawing"), `${drawn}Positions are inferred from times.`);
   }
   for (const vehicle of place.vehicles) vehicle.marked = vehicle.revisions > 0;
+  for (const mark of place.marks) mark.to ??= Infinity;
   showFigures(frame);
+  showClosures(place);
   showRounds(place);
   if (byId("listing").open) showVehicles(place);
   drawnFor = null;
 }
 
 // A row for each movement if they fit, else for each lane, and at worst only for lanes in use.
-function rowsOf(vehicles) {
+function rowsOf(vehicles, marks) {
   const room = byId("slots").clientHeight / colours.scale / LEAST_ROW_HEIGHT;
   const { lanes } = junction.junction;
   const byLane = lanes.length > room;
   const names = new Map(lanes.map(([movement, lane]) => [movement, (byLane && lane) || movement]));
-  for (const vehicle of vehicles) vehicle.row = names.get(vehicle.movement) ?? vehicle.movement;
-  const used = new Set(vehicles.map((vehicle) => vehicle.row));
+  const drawn = [...vehicles, ...marks];
+  for (const it of drawn) it.row = names.get(it.movement) ?? it.movement;
+  const used = new Set(drawn.map((it) => it.row));
   const rows = new Map(lanes.map(([movement, lane]) => [names.get(movement), lane]));
   for (const name of used) if (!rows.has(name)) rows.set(name, null);
   return [...rows].filter(([name]) => rows.size <= 1.4 * room || used.has(name));
@@ -117,8 +120,8 @@ function draw() {
   drawnFor = now;
   setText(byId("clock"), clockText(now, true) + (isDate(now) ? " UTC" : ""));
   showCountdown(place, now);
-  const { vehicles } = place;
-  spots.junction = junction.draw({ now, vehicles, queued: new Map(place.queued), chosen });
+  const { vehicles, marks } = place;
+  spots.junction = junction.draw({ now, vehicles, queued: new Map(place.queued), marks, chosen });
   const ahead = reachOf(place);
   const ticks = (most) =>
     timeTicks(-PAST_MS + 1, ahead - 1000, most).map(([ms]) => [
@@ -126,12 +129,13 @@ function draw() {
       ms === 0 ? "now" : seconds(ms, true).replace(".0", ""),
     ]);
   spots.slots = drawTimeline(byId("slots"), {
-    lanes: rowsOf(vehicles),
+    lanes: rowsOf(vehicles, marks),
     from: now - PAST_MS,
     to: now + ahead,
     now,
     ticks,
     vehicles,
+    marks,
     chosen: vehicles.find((vehicle) => vehicle.name === chosen),
   }).spots;
 }
