@@ -21,6 +21,8 @@ INTERSECTIONS = [f"x{number}" for number in range(10)]
 UNIT_FLAGS = ("--tick-ms", 10, "--crossing-ms", 60, "--window-ms", 100, "--lead-ms", 50)
 GAP_MS = 70
 RATE_A_SECOND = 120
+# Or else a slow machine gathers so many, all resending, that none gets through.
+MAX_PRESENT = 1000
 
 # The protocol's 250 ms, less a little for the two clocks' rounding.
 MAY_BEGIN_MS = 245
@@ -230,6 +232,8 @@ class Witnesses:
             with self._news:
                 while self._arriving and arrival_s < now_s:
                     arrival_s += self._rng.expovariate(RATE_A_SECOND)
+                    if len(self._present) >= MAX_PRESENT:
+                        continue
                     vehicle = Vehicle(self._rng.choice(INTERSECTIONS), f"v{len(self._vehicles)}")
                     vehicle.ignores = self._rng.random() < 0.2
                     self._vehicles[vehicle.name] = vehicle

@@ -73,7 +73,7 @@ def test_policies_are_compared_as_replay_compares_them(run, visit):
     rsu("replay", run / "run.log", "--policy", "fcfs", "--slots", slots)
     with slots.open() as file:
         offs = [int(row["start_ms"]) - int(row["desired_ms"]) for row in csv.DictReader(file)]
-    assert list(shown) == ["as recorded mechanism", "fcfs", "mechanism", "serial", "vcg"]
+    assert list(shown) == ["as recorded mechanism", "fcfs", "mechanism", "serial", "vcg", "rolling"]
     assert shown["mechanism"] == shown["as recorded mechanism"] != shown["fcfs"]
     squared = statistics.mean(off**2 for off in offs) / 1e6
     assert float(shown["fcfs"][0]) == pytest.approx(squared, abs=0.006)
