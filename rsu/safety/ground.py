@@ -92,7 +92,7 @@ def judge_access(watch: Watch, scene: Scene, vehicle: Watched, start_ms: int, sh
 def judge_revocations(watch: Watch) -> None:
     """Inside a unit, the step that shuts ground must revoke each grant there that is to come."""
     for scene in sorted(watch.newly_shut, key=lambda scene: scene.name):
-        for start_ms, _, shape, vehicle in scene.slots_after(watch.now_ms):
+        for start_ms, _, shape, vehicle in scene.slots_to_come(watch.now_ms):
             if not vehicle.revoked and shape.movement:
                 judge_access(watch, scene, vehicle, start_ms, shape)
     watch.newly_shut.clear()

@@ -104,8 +104,9 @@ class Scene:
         for bars in () if same_ground else self.bars.values():
             bars[:] = [bar._replace(shape=anywhere(1)) for bar in bars]
 
-    def slots_after(self, time_ms: float) -> list[Slot]:
-        return self._slots[bisect_left(self._slots, (time_ms + 1,)) :]
+    def slots_to_come(self, time_ms: float) -> list[Slot]:
+        """Those whose vehicles may still be before the line."""
+        return [slot for slot in self._slots if slot[0] + slot[2].hold_ms > time_ms]
 
     def add(self, vehicle: Watched, start_ms: int, shape: Shape) -> None:
         slot = vehicle.slot = (start_ms, vehicle.key, shape, vehicle)

@@ -22,9 +22,10 @@ FORK = Layout(
 
 class Traffic:
     """`steps` has (time, message, answers) for each step, and `lives` has for each start of the
-    unit its first step, settings and records. With a `folder`, each life is recorded there."""
+    unit its first step, settings and records. With a `folder`, each life is recorded there.
+    Unless it is `checked`, only the model looks on."""
 
-    def __init__(self, seed, folder=None):
+    def __init__(self, seed, folder=None, *, checked=True):
         rng = self.rng = random.Random(seed)
         self.settings = Settings(
             policy=rng.choice(["fcfs", "mechanism", "serial", "vcg", "rolling"]),
@@ -39,7 +40,7 @@ class Traffic:
             seed=seed,
         )
         self.movements = list(self.settings.layout.movements)[:5]
-        self.now, self.model = T0, Model(self.settings)
+        self.checked, self.now, self.model = checked, T0, Model(self.settings)
         self.outside = SafetyChecker(self.settings, from_start=True)
         self.steps, self.lives, self.in_flight, self.seen = [], [], [], Counter()
         self.folder, self.recorder, self.seqs = folder, None, Counter()
@@ -151,7 +152,7 @@ class Traffic:
         records = [kept for kept in self.disk.values() if kept is not None]
         self.unit = Unit(self.settings, ["x"], records=records, journal=True)
         self.lives.append((len(self.steps), self.settings, self.unit.records()))
-        self.inside = checker_for(self.unit)
+        self.inside = checker_for(self.unit) if self.checked else self.outside
         self.unit.taps.append(self._overhear)
         if self.recorder:
             self.recorder.close()
@@ -162,7 +163,7 @@ class Traffic:
 
     def _overhear(self, now, message, answers):
         self.steps.append((now, message, answers))
-        for each in filter(None, [message, *answers]):
+        for each in filter(None, [message, *answers] * self.checked):
             self.outside.see(now, Message(*each[:2]))
 
     def _pass(self, until):
