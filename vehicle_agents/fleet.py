@@ -91,6 +91,10 @@ class Fleet:
         driver = self._drivers[topic.vehicle]
         return self._follow(driver, driver.receive(message.payload, now_ms), now_ms)
 
+    def cancel(self, now_ms: int) -> list[Message]:
+        """The last word of every vehicle under way, for a fleet that is about to vanish."""
+        return [sent for driver in self._drivers.values() for sent in driver.vehicle.cancel(now_ms)]
+
     def close(self, now_ms: int) -> None:
         """End the trips that hold a grant, as if they had crossed."""
         for driver in [d for d in self._drivers.values() if d.stage == "holding"]:

@@ -72,6 +72,8 @@ async def run_fleet(
         sent += fleet.advance(now_ms)
         witness.sent(sent, now_ms + session.clock.offset_ms)
         session.send(sent)
+    if stays:
+        session.send(fleet.cancel(session.now_ms()))
     fleet.close(session.now_ms())
     results = fleet.tally.results(witness.checker.count, witness.checker.verdict)
     urgent = fleet.emergencies.score()

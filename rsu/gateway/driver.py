@@ -7,7 +7,7 @@ from collections.abc import Callable
 from rsu.gateway.options import Options
 from rsu.gateway.tally import Counts
 from rsu.gateway.translator import ADVANCE_EVERY_MS, Translator
-from rsu.machine import Machine, steady_clock
+from rsu.machine import Machine
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
 from rsu.protocol.clock import OwnClock
@@ -17,8 +17,9 @@ async def run_gateway(
     options: Options, endpoint: Endpoint, *, stop: asyncio.Event, on_note: Callable[[str], None]
 ) -> Counts:
     """Translate until `stop` is set. Slots that are held then stay held, as they may be in use."""
-    now_ms = steady_clock()
-    system = OwnClock(Machine().system_ms, now_ms)
+    machine = Machine()
+    now_ms = OwnClock(machine.system_ms, machine.steady_ms).now_ms
+    system = OwnClock(machine.system_ms, now_ms)
     translator = Translator(options, now_ms())
     clock = asyncio.get_running_loop().time
     async with Link(endpoint, translator.subscriptions) as link:

@@ -124,7 +124,12 @@ class Booking:
             answer = decode_allocation(payload)
         except PayloadError:
             return False
-        if self._report is None or answer.seq is None or not self.seq <= answer.seq < MAX_SEQ:
+        if answer.seq is None or not self.seq <= answer.seq < MAX_SEQ:
+            return False
+        if self._report is None:
+            # Another client has this name. Under its number we would be given its grant, for
+            # what may be another movement.
+            self.seq = answer.seq
             return False
         ours = answer.probe is None or answer.probe % PROBE_TAGS == self._tag
         if answer.seq > self.seq or not ours or not _fits(answer, self._report):

@@ -2,6 +2,7 @@ import msgpack
 import pytest
 
 from rsu.protocol.booking import RESEND_MS, Booking
+from rsu.protocol.clock import UnitClock
 
 
 def answer(seq, status, **fields):
@@ -64,3 +65,20 @@ def test_garbage_changes_nothing(booking, payload):
 def test_grant_with_no_usable_times_is_not_held(booking, times):
     booking.receive(answer(1, "granted", **times), 1)
     assert booking.grant is None and booking.wake_at_ms is not None
+
+
+def test_a_number_that_another_client_was_heard_to_use_is_not_used_again():
+    booking = Booking("x", "a")
+    assert not booking.receive(grant(1), 0)
+    assert msgpack.unpackb(booking.report(1, 9000).payload)["seq"] == 2
+
+
+def test_with_no_probes_a_grant_is_not_placed_by_a_status_that_proved_late():
+    clock = UnitClock()
+    clock.hear_status(-900, 0)
+    booking = Booking("x", "a", clock=clock)
+    booking.report(0, 9000)
+    clock.hear_status(100, 100)
+    booking.receive(grant(1, start=8100), 200)
+    assert booking.grant is None
+    assert msgpack.unpackb(booking.advance(200)[0].payload)["desired"] == 9000

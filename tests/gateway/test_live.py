@@ -1,5 +1,6 @@
 """The command, between a real Mosquitto and `rsu serve`."""
 
+import asyncio
 import json
 import subprocess
 import sys
@@ -8,7 +9,10 @@ import time
 import pytest
 
 from rsu.files import load_layout
+from rsu.gateway import driver
 from rsu.gateway.lanes import load_lanes
+from rsu.gateway.options import Options
+from rsu.mqtt.endpoint import Endpoint
 from rsu.settings import Settings
 from tests.fixtures import unpack
 from tests.gateway.support import (
@@ -25,6 +29,7 @@ from tests.gateway.support import (
     told,
     tshark,
 )
+from tests.service.support import SetMachine
 from tests.support import ROOT, RSU, outside_data, rsu
 
 
@@ -190,3 +195,37 @@ def test_the_examples_run(broker, serve, gateway):
 def test_a_wrong_flag_is_refused(broker, flags, cause):
     done = rsu("gateway", "--broker", broker.url, "--intersection", "x", *flags, status=2)
     assert cause in done.stderr
+
+
+async def test_a_running_gateway_follows_its_system_clock_and_passes_on_a_revocation(
+    broker, serve, peer, monkeypatch
+):
+    serve("--window-ms", 0)
+    machine, stop, ready = SetMachine(), asyncio.Event(), asyncio.Event()
+    monkeypatch.setattr(driver, "Machine", lambda: machine)
+    radio, watcher, at = peer(OUT), peer("v2i/x/allocation/+"), soon()
+
+    def play():
+        radio.publish(IN, request(1, package(at)))
+        minute, second = slot_of(told(next_grant(radio)))
+        machine.step_ms = 2000
+        new_minute, new_second = slot_of(told(next_grant(radio)))
+        assert (new_minute - minute) * 60_000 + new_second - second == pytest.approx(2000, abs=5)
+        revoked_s = time.monotonic()
+        radio.publish("v2i/x/command/op", {"seq": 1, "action": "revoke"})
+        assert told(radio.next(OUT).payload)["status"] == "processing"
+        watcher.expect(reason="revoked")
+        watcher.expect(status="granted")
+        assert time.monotonic() - revoked_s > 2
+
+    running = asyncio.create_task(
+        driver.run_gateway(
+            Options("x"), Endpoint.parse(broker.url), stop=stop, on_note=lambda _: ready.set()
+        )
+    )
+    await ready.wait()
+    try:
+        await asyncio.to_thread(play)
+    finally:
+        stop.set()
+        await running

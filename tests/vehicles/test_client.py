@@ -187,8 +187,11 @@ async def test_the_first_client_under_a_name_is_told_of_a_second(junction, equal
     async with junction.cars("a", "a", "b") as (first, second, b):
         at_ms = true_ms() + 2000
         ours, theirs = first._parts()[1].booking, second._parts()[1].booking
-        theirs.seq, theirs._tag = ours.seq + (not equal_seq), ours._tag ^ 1
         waiting = asyncio.create_task(junction.enter("first", first, await first.request(at_ms)))
+        while theirs.seq < ours.seq:
+            await second.wait_until(second.now_ms() + 10)
+        # With an equal seq, it is as if the second had missed the first one's grant.
+        theirs.seq, theirs._tag = ours.seq - equal_seq, ours._tag ^ 1
         await junction.cross("a", second, at_ms + 600 * (not equal_seq))
         with pytest.raises(Revoked) as caught:
             await waiting
@@ -318,6 +321,17 @@ async def test_a_fleet_waits_out_a_closure_and_says_each_done_in_time(junction):
     assert opened_ms < entries[0] <= entries[1] - CROSSING_MS <= entries[2] - 2 * CROSSING_MS
     seen = [unpack(message.payload) for message in junction.peer.drain()]
     assert not any("blocked" in body or body.get("reason") == "revoked" for body in seen)
+
+
+async def test_a_fleet_that_is_stopped_leaves_no_slot_to_block_the_junction(junction):
+    junction.start(done_within_ms=500)
+    stop = asyncio.Event()
+    async with open_session(Endpoint.parse(junction.url), "x", open_channel_topics("x")) as session:
+        fleet = asyncio.create_task(run_fleet(session, [Trip("a", 0, 0)], stop=stop))
+        await junction.sees("allocation/a", status="granted")
+        stop.set()
+        await fleet
+    await junction.sees("allocation/a", status="released")
 
 
 def test_a_fleet_says_emergency_under_the_names_given(junction, tmp_path):
