@@ -7,13 +7,24 @@ from vehicle_agents.demand import read_demand
 from vehicle_agents.mix import Mix
 from vehicle_agents.network import Impairment
 from vehicle_agents.simulation import simulate
-from vehicle_agents.strategies import BEST_RESPONDER, HONEST, Claim, Strategy, View, blind
+from vehicle_agents.strategies import (
+    BEST_RESPONDER,
+    HONEST,
+    RECKLESS,
+    Claim,
+    Strategy,
+    Tricks,
+    View,
+    blind,
+    trickster,
+)
 from vehicle_agents.traffic import Poisson
 from vehicle_agents.trouble import Trouble
 
 __all__ = [
     "BEST_RESPONDER",
     "HONEST",
+    "RECKLESS",
     "Claim",
     "Client",
     "Endpoint",
@@ -25,10 +36,12 @@ __all__ = [
     "Revoked",
     "Slot",
     "Strategy",
+    "Tricks",
     "Trip",
     "Trouble",
     "View",
     "blind",
     "read_demand",
     "simulate",
+    "trickster",
 ]

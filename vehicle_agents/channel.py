@@ -29,11 +29,12 @@ class Waiting(NamedTuple):
 class Channel:
     """`waiting` is by vehicle, in order of first arrival. `granted` holds the slots overheard.
 
-    `policy` is needed only if `settings.policy` is not built in.
+    `policy` is needed only if `settings.policy` is not built in. `billed` says that the unit sends
+    bills.
     """
 
     def __init__(self, intersection: str, settings: Settings, policy: Policy | None = None) -> None:
-        self.intersection = intersection
+        self.intersection, self.billed = intersection, False
         self.reset(settings, policy)
 
     def reset(self, settings: Settings, policy: Policy | None = None) -> None:
@@ -53,6 +54,7 @@ class Channel:
         """The same rules with nothing overheard, for a vehicle that does not listen."""
         if self._unheard is None:
             self._unheard = Channel(self.intersection, self.settings, self._policy)
+        self._unheard.billed = self.billed
         return self._unheard
 
     @property

@@ -114,6 +114,8 @@ class Driver:
             if own_ms < self._closed_ms + CLOSED_PATIENCE_MS:
                 self._act_ms = own_ms + RESEND_MS * (answer.reason == "closed")
                 return []
+        if sent := self.vehicle.think_again(own_ms):
+            return sent
         outcome = self.vehicle.outcome(self._wish)
         if self.conduct.drives and outcome.start_ms is not None and not self.conduct.no_show:
             self.stage, self._held = "holding", (answer, outcome)

@@ -1,5 +1,7 @@
 """Many vehicles as one state machine, with no I/O. Live and virtual runs drive the same one."""
 
+import heapq
+import itertools
 import random
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -14,18 +16,21 @@ from vehicle_agents.billed import Billed
 from vehicle_agents.channel import Channel
 from vehicle_agents.driver import Conduct, Driver
 from vehicle_agents.mix import ALL_HONEST, Mix
-from vehicle_agents.strategies import Strategy
+from vehicle_agents.strategies import Strategy, Tricks
+from vehicle_agents.strategies.interface import MAX_SOONER_MS
 from vehicle_agents.traffic import AHEAD_MS
-from vehicle_agents.vehicle import Vehicle
+from vehicle_agents.vehicle import Vehicle, tricks_of
 
 _PLAIN = Conduct()
+_Player = tuple[Trip, Strategy, Tricks | None]
 
 OnOutcome = Callable[[int, Outcome], None]
 """Told the time, and how a trip ended."""
 
 
 class Fleet:
-    """Each of `trips`, which come in order of desired time, reports `ahead_ms` before that time.
+    """Each of `trips`, which come in order of desired time, reports `ahead_ms` before that time,
+    or sooner if that is its trick.
 
     A vehicle asks again if it is told to wait, or its grant comes too late. A trip whose name is in
     use waits until that vehicle has crossed. `seq_from_ms` is the time from which `seq` counts.
@@ -60,13 +65,17 @@ class Fleet:
         self._asking: set[str] = set()
         self._listeners: dict[str, Driver] = {}
         # By name in use: the later trips that wait for it.
-        self._in_use: dict[str, deque[tuple[Trip, Strategy]] | None] = {}
+        self._in_use: dict[str, deque[_Player] | None] = {}
         self._queued = 0
         self._timers = Timers[str]()
+        # A heap of the next trips, by when they set out.
+        self._coming: list[tuple[int, int, _Player]] = []
+        self._numbers = itertools.count()
+        self._look_ahead()
 
     @property
     def all_answered(self) -> bool:
-        return self._next is None and not self._asking and not self._queued
+        return not self._coming and not self._asking and not self._queued
 
     @property
     def finished(self) -> bool:
@@ -74,7 +83,7 @@ class Fleet:
 
     @property
     def wake_at_ms(self) -> int | None:
-        return soonest(self._timers.next_ms, self._next and self._next.desired_ms - self._ahead_ms)
+        return soonest(self._timers.next_ms, self._coming[0][0] if self._coming else None)
 
     def overhear(self, message: Message, now_ms: int, offset_ms: int = 0) -> None:
         """Take any message, for the vehicles that listen. The unit's clock is `offset_ms` ahead."""
@@ -105,27 +114,50 @@ class Fleet:
         sent = []
         for _, name in self._timers.take(now_ms):
             sent += self._wake(name, now_ms)
-        while (trip := self._next) is not None and trip.desired_ms - self._ahead_ms <= now_ms:
+        while self._coming and self._coming[0][0] <= now_ms:
+            player = heapq.heappop(self._coming)[2]
+            trip = player[0]
+            self._look_ahead()
+            if trip.vehicle in self._in_use:
+                queue = self._in_use[trip.vehicle] = self._in_use[trip.vehicle] or deque()
+                queue.append(player)
+                self._queued += 1
+            else:
+                self._in_use[trip.vehicle] = None
+                sent += self._start(*player, now_ms)
+        return sent
+
+    def _look_ahead(self) -> None:
+        """Read trips until none that is unread can be the next to set out."""
+        while (trip := self._next) is not None:
+            usual_ms = trip.desired_ms - self._ahead_ms
+            if self._coming and self._coming[0][0] <= usual_ms - MAX_SOONER_MS:
+                return
             self._next = next(self._trips, None)
             if self._next is not None and self._next.desired_ms < trip.desired_ms:
                 raise InputError(f"trips must be in order of desired time: see {trip.vehicle!r}")
             strategy = self._mix.pick(trip, self._mix_rng)
-            if trip.vehicle in self._in_use:
-                queue = self._in_use[trip.vehicle] = self._in_use[trip.vehicle] or deque()
-                queue.append((trip, strategy))
-                self._queued += 1
-            else:
-                self._in_use[trip.vehicle] = None
-                sent += self._start(trip, strategy, now_ms)
-        return sent
+            if (tricks := tricks_of(strategy, trip, self._channel, usual_ms)) is not None:
+                # A little within the horizon, since its clock may be off.
+                room_ms = self._channel.settings.horizon_ms - self._ahead_ms - 1000
+                usual_ms -= max(0, min(tricks.sooner_ms, room_ms))
+            heapq.heappush(self._coming, (usual_ms, next(self._numbers), (trip, strategy, tricks)))
 
-    def _start(self, trip: Trip, strategy: Strategy, now_ms: int) -> list[Message]:
+    def _start(
+        self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int
+    ) -> list[Message]:
         if self._seq_from_ms is None:
             self._seq_from_ms = now_ms
         seq = max(0, now_ms - self._seq_from_ms)
         conduct = _PLAIN if self._equip is None else self._equip(trip, now_ms)
         vehicle = Vehicle(
-            trip, strategy, self._channel, self._reaction_rng, seq=seq, clock=conduct.clock
+            trip,
+            strategy,
+            self._channel,
+            self._reaction_rng,
+            seq=seq,
+            clock=conduct.clock,
+            tricks=tricks,
         )
         driver = self._drivers[trip.vehicle] = Driver(vehicle, conduct, now_ms)
         self._unscored[trip.vehicle] = None

@@ -22,7 +22,7 @@ class Mix:
     """A trip that names no strategy plays `strategy` with the chance `share`, and else is honest.
 
     A trip may name a built-in strategy, or `strategy` by its name or as "strategic". A trip that
-    names "blind" expects `rate_per_hour`.
+    names "blind" or "trickster" expects `rate_per_hour`.
     """
 
     share: float = 0.0

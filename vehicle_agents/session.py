@@ -130,7 +130,7 @@ class Session:
         if not message.retain and (status := online_status(message)) and status.now is not None:
             if not self.status.online and abs(status.now - self.now_ms()) > SAME_CLOCK_MS:
                 self._own.lead_ms += status.now - self.now_ms()
-            self.status = status
+            self.status, self.channel.billed = status, status.bills
             self.clock.hear_status(status.now, self.now_ms())
 
 

@@ -54,6 +54,7 @@ def simulate(
     settings, overhear = unit.settings, mix.may_listen(trips)
     network = Network(unit, impairment, overhear=overhear)
     channel = Channel(unit.intersections[0], settings, unit.policy)
+    channel.billed = settle
     if trouble is None and (settings.emergency or settings.done_within_ms):
         trouble = Trouble()
     billed = Billed(Settlement.of(unit), on_billed) if settle else None

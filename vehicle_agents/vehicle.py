@@ -9,20 +9,22 @@ from rsu.protocol.clock import PROBE_TAGS, UnitClock
 from rsu.timers import soonest
 from rsu.trips import Outcome, Trip, moved
 from vehicle_agents.channel import Channel
-from vehicle_agents.strategies import Claim, Strategy, View
+from vehicle_agents.strategies import Claim, Strategy, Tricks, View
+from vehicle_agents.strategies.interface import regrets
 
 MAX_REVISIONS = 40
 # Vehicles react after unequal delays, so that they take turns and do not chase each other.
 _REACTION_MS = (20, 120)
 # A revision that crosses a grant on the way voids it, so none is sent just before a round closes.
 _LAST_CALL_MS = 250
+_NO_TRICKS = Tricks()
 
 
 class Vehicle:
     """Send whatever a method returns, and call `advance` at `wake_at_ms`.
 
     `trip` holds the true times. `seq` and `clock` are as in `Booking`, and so is whose times these
-    are. `hold_ms` and `emergency` go into each report.
+    are. `hold_ms` and `emergency` go into each report. `tricks` are from `tricks_of`.
     """
 
     def __init__(
@@ -35,15 +37,23 @@ class Vehicle:
         seq: int = 0,
         encoding: Encoding = "msgpack",
         clock: UnitClock | None = None,
+        tricks: Tricks | None = None,
     ) -> None:
+        if strategy.tricks is not None and tricks is None:
+            raise InputError(
+                f"the strategy {strategy.name!r} plays tricks, which only the fleets of "
+                "`rsu simulate`, `sweep`, `vehicles` and `demo` can do"
+            )
+        tricks = tricks or _NO_TRICKS
         self.trip = trip
         self.strategy = strategy
         tag = 0 if clock is None else rng.randrange(PROBE_TAGS)
         self.booking = Booking(
             channel.intersection, trip.vehicle, seq=seq, encoding=encoding, clock=clock, tag=tag
         )
-        self.hold_ms, self.emergency, self.weight = 0, False, 1.0
+        self.hold_ms, self.emergency, self.weight = 0, False, tricks.weight
         self.claim: Claim | None = None
+        self._closes_early, self._may_cancel = tricks.closes_early, tricks.cancels
         self._channel = channel
         self._rng = rng
         self._reports = self._revisions_left = 0
@@ -58,11 +68,23 @@ class Vehicle:
     def wake_at_ms(self) -> int | None:
         return soonest(self.booking.wake_at_ms, self._think_at_ms)
 
+    def think_again(self, now_ms: int) -> list[Message]:
+        """It has been granted. If its trick is to cancel, it may give that up and ask again."""
+        may_cancel, self._may_cancel, grant = self._may_cancel, False, self.grant
+        if not (
+            may_cancel
+            and grant
+            and regrets(grant, self.trip.desired_ms, now_ms, self._channel.settings)
+        ):
+            return []
+        return self.cancel(now_ms) + self.ask(now_ms, decide_by_ms=now_ms)
+
     def ask(
         self, now_ms: int, trip: Trip | None = None, *, decide_by_ms: int | None = None
     ) -> list[Message]:
         """Report, with new true times if `trip` is given. This voids any grant."""
         self.trip = trip or self.trip
+        decide_by_ms = now_ms if self._closes_early else decide_by_ms
         self.claim, self._decide_by_ms, self._think_at_ms = None, decide_by_ms, None
         self._revisions_left = MAX_REVISIONS if self.strategy.listens else 0
         return [self._report(self._choose(now_ms), now_ms)]
@@ -159,3 +181,18 @@ class Vehicle:
             emergency=self.emergency,
             weight=self.weight,
         )
+
+
+def tricks_of(strategy: Strategy, trip: Trip, channel: Channel, now_ms: int) -> Tricks | None:
+    if strategy.tricks is None:
+        return None
+    try:
+        tricks = strategy.tricks(View(trip, now_ms, None, channel.unheard))
+        return Tricks(tricks.sooner_ms, tricks.closes_early, tricks.cancels, float(tricks.weight))
+    except InputError:
+        raise
+    except Exception as error:
+        raise RunError(
+            f"the strategy {strategy.name!r} gave no tricks for {trip.vehicle!r}: "
+            f"{type(error).__name__}: {error}"
+        ) from error

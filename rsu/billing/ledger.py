@@ -1,6 +1,6 @@
 """One intersection's bills: the run as it was, and beside it one without each open trip."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from rsu.billing.absence import Absence, Said, matters_until
 from rsu.billing.journeys import NEVER_MS, Journey, Taken, has_begun, must_ask_again
@@ -22,9 +22,11 @@ class Ledger:
 
     `unbilled` also has those that wait for their trip's end, and `owing` their first reports, by
     name. `billed` and `paid` are the sums of the `count` bills given out, and of all dividends.
+    With `only`, no other name is billed.
     """
 
-    def __init__(self, name: str, unit: Unit) -> None:
+    def __init__(self, name: str, unit: Unit, only: Container[str] | None = None) -> None:
+        self._only = only
         self.name, self.unit, self.book = name, unit, unit.book(name)
         self.journeys: dict[str, Journey] = {}
         self.open: dict[int, Absence] = {}
@@ -72,23 +74,24 @@ class Ledger:
         for _, number in list(self._endings.take(now_ms)):
             self._give(self.unbilled[number])
 
-    def step(self, now_ms: int, message: Message | None, vehicle: str | None) -> None:
-        """`message` is a report of `vehicle`, or with None a command."""
+    def step(self, now_ms: int, message: Message | None, vehicle: str | None) -> list[Message]:
+        """`message` is a report of `vehicle`, or with None a command. Returns the answers to all
+        but repeated and unreadable messages."""
         self.wait(now_ms)
         self._now_ms = now_ms
         silences = self.book.occupancy.silences
         if silences.due and (silences.next_ms or 0) <= now_ms:
             for key in [key for key, due_ms in silences.due.items() if due_ms <= now_ms]:
                 self._cut_for(key.rpartition("/")[2], now_ms)
-        self.unit.advance(now_ms)
+        answers = self.unit.advance(now_ms)
         self._take_changes(now_ms)
         for absence in self.open.values():
             if (wake_ms := absence.wake_at_ms) is not None and wake_ms <= now_ms:
                 absence.advance(now_ms)
         if message is not None and vehicle is None:
-            self._command(message, now_ms)
+            answers += self._command(message, now_ms)
         elif message is not None and vehicle is not None:
-            self._report(message, vehicle, now_ms)
+            answers += self._report(message, vehicle, now_ms)
         for absence in self.open.values():
             absence.compare(self._changed, now_ms)
         self._changed = []
@@ -97,6 +100,7 @@ class Ledger:
             # Half at a time, since they share the work of finishing the real run.
             by_age = sorted(self.open.values(), key=lambda absence: absence.horizon_ms)
             self.cut(by_age[: -(most // 2)], now_ms)
+        return answers
 
     def cut(self, absences: Iterable[Absence], now_ms: int, *, marked: bool = True) -> None:
         """Bill these as if no vehicle said anything more."""
@@ -152,17 +156,18 @@ class Ledger:
             due_ms = probe.wake_at_ms
         return now_ms if due_ms is None else min(due_ms, now_ms)
 
-    def _command(self, message: Message, now_ms: int) -> None:
+    def _command(self, message: Message, now_ms: int) -> list[Message]:
         try:
             self._cut_for(decode_command(message.payload).vehicle, now_ms)
         except PayloadError:
-            return
-        self.unit.receive(message, now_ms)
+            return []
+        answers = self.unit.receive(message, now_ms)
         self._take_changes(now_ms)
         for absence in self.open.values():
             absence.obey(message, now_ms)
+        return answers
 
-    def _report(self, message: Message, vehicle: str, now_ms: int) -> None:
+    def _report(self, message: Message, vehicle: str, now_ms: int) -> list[Message]:
         report: Report | None
         seq: int | None
         try:
@@ -171,7 +176,7 @@ class Ledger:
             report, seq = None, error.seq
         old, journey = self.book.records.get(vehicle), self.journeys.get(vehicle)
         if seq is None or (old is not None and seq <= old.seq):
-            return
+            return []
         asks = report is not None and report.type == "report"
         begins = asks and (journey is None or journey.over_ms <= now_ms)
         if begins:
@@ -179,8 +184,9 @@ class Ledger:
             self.cut([a for a in self.open.values() if _is_behind(a, journey, now_ms)], now_ms)
         elif report is not None and report.type == "blocked":
             self._cut_for(vehicle, now_ms)
-        without, arrivals = self.unit.fork() if begins else None, self.book.arrivals
-        self.unit.receive(message, now_ms)
+        is_billed = begins and (self._only is None or vehicle in self._only)
+        without, arrivals = self.unit.fork() if is_billed else None, self.book.arrivals
+        answers = self.unit.receive(message, now_ms)
         record, prompted = (
             self.book.records.get(vehicle),
             asks and not begins and must_ask_again(old),
@@ -191,6 +197,8 @@ class Ledger:
                 journey = self._journey(vehicle, now_ms, wish_ms, self._dividend())
                 self.owe(journey)
                 self.open[journey.number] = Absence(journey, without, self.book, self.journeys)
+            elif begins:
+                journey = self._journey(vehicle, now_ms, wish_ms, None)
             elif journey is not None and not prompted:
                 journey.wish_ms = wish_ms
         taken = None if journey is None else journey.taken
@@ -200,6 +208,7 @@ class Ledger:
         self._take_changes(now_ms)
         for absence in self.open.values():
             absence.hear(said, now_ms)
+        return answers
 
     def _journey(
         self, vehicle: str, now_ms: int, wish_ms: float, dividend: float | None

@@ -12,6 +12,7 @@ from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options
 from rsu.cli.lies import seconds
 from rsu.cli.lottery import lottery_hint, lottery_option, solve_lottery
 from rsu.cli.options import given_flags
+from rsu.cli.outcomes import settle_option
 from rsu.cli.output import json_option, print_json, progress, say
 from rsu.cli.policy_list import Contender, contenders, many_policies
 from rsu.cli.unit_options import UnitFlags, unit_options
@@ -60,6 +61,7 @@ class _Findings(Struct):
 )
 @lottery_option
 @fleet_options
+@settle_option
 @click.option("--check", is_flag=True, help="Exit with status 1 if any lie pays.")
 @json_option
 def command(
@@ -68,6 +70,7 @@ def command(
     fleet_flags: FleetFlags,
     only: tuple[str, ...],
     lottery: bool,
+    settle: bool,
     check: bool,
     as_json: bool,
     **sizes: int | None,
@@ -75,7 +78,8 @@ def command(
     """Search for lies that pay: in pairs, in rounds of three to five, and in whole streams.
 
     Pairs are on the paper's junction. Rounds and streams are on --layout, and a stream is 1,000
-    made-up vehicles unless the traffic flags say otherwise.
+    made-up vehicles unless the traffic flags say otherwise. --settle is for streams: pairs and
+    rounds are scored with the policy's own payments.
 
     \b
     rsu audit --policy all --crossing-ms 800 --only pairs
@@ -106,6 +110,7 @@ def command(
                     trips,
                     liars=liars,
                     ahead_ms=fleet_flags.ahead_ms,
+                    settle=settle,
                     on_progress=update,
                 )
 
@@ -138,7 +143,7 @@ def _refuse_unused(parts: tuple[str, ...]) -> None:
     needs = {part: [part] for part in _PARTS}
     needs["pairs"].append("lottery")
     needs["streams"] += ["demand", "rate", "count", "duration", "ahead_ms", "window_ms"]
-    needs["streams"] += ["lead_ms", "horizon_ms", "max_vehicles"]
+    needs["streams"] += ["lead_ms", "horizon_ms", "max_vehicles", "settle", "gate_ms", "max_weight"]
     needs["streams" if "streams" in parts else "rounds"].append("layout")
     for part, flags in needs.items():
         for flag in flags:

@@ -7,7 +7,7 @@ from rsu.cli.lottery import NAME
 from rsu.cli.output import print_table, say
 from rsu.studies.audit.pairs import PairAudit, TableAudit
 from rsu.studies.audit.rounds import SAMPLED_LIES, RoundAudit
-from rsu.studies.audit.streams import StreamAudit
+from rsu.studies.audit.streams import ANY, StreamAudit
 
 
 def print_pairs(
@@ -65,10 +65,12 @@ def print_rounds(found: Mapping[str, RoundAudit]) -> None:
 
 
 def print_streams(found: Mapping[str, StreamAudit]) -> None:
+    some = next(iter(found.values()))
     say()
     say(
-        f"Streams: {next(iter(found.values())).vehicles:,} vehicles, run again with one lying at a "
-        "time. Gains are in cost plus payment, as a mean over the liars."
+        f"Streams: {some.vehicles:,} vehicles, run again with one lying at a time, or two "
+        f"together. Gains are in cost plus {'bill' if some.billed else 'payment'}, as a mean "
+        "over the liars."
     )
     print_table(
         [
@@ -97,13 +99,16 @@ def print_streams(found: Mapping[str, StreamAudit]) -> None:
     for name, stream in found.items():
         if not stream.searched:
             say(f"{name}: none of the vehicles got a slot when honest, so nothing was searched.")
-        for gains in stream.kinds.values():
-            if (example := gains.example) is not None:
+        if stream.cut:
+            say(f"{name}: {stream.cut:,} bills were cut, in {stream.runs:,} runs.")
+        for kind, gains in stream.kinds.items():
+            if (example := gains.example) is not None and kind != ANY:
                 truth = span(example.earliest_s, example.desired_s)
                 lying = ending([example.lying_start_s], example.lying_payment)
                 honest = ending([example.honest_start_s], example.honest_payment)
                 say(f"{name}: {example.vehicle}, truly {truth}, {example.tactic}.")
-                say(f"  It starts at {lying}, not {honest}, and gains {example.gain_s2:.4g} s².")
+                who = "gains" if example.partner is None else f"with {example.partner} gains"
+                say(f"  It starts at {lying}, not {honest}, and {who} {example.gain_s2:.4g} s².")
 
 
 def _share(searched: int, count: int) -> str:

@@ -111,8 +111,8 @@ strategy_options = group(
     },
     strategy={
         "metavar": "NAME",
-        "help": "What they play: best-responder, blind, or your own as FILE.py:NAME.  "
-        "[default: best-responder]",
+        "help": "What they play: best-responder, blind, trickster, reckless, or your own as "
+        "FILE.py:NAME.  [default: best-responder]",
     },
 )
 

@@ -121,6 +121,7 @@ class Status(Struct, frozen=True, omit_defaults=True):
     blocked: tuple[str, ...] = ()
     gate_ms: Milliseconds | None = None
     max_weight: Milliseconds | None = None
+    bills: bool = False
 
 
 class Command(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):

@@ -31,7 +31,14 @@ def blind(rate_per_hour: float = DEFAULT_RATE_PER_HOUR) -> Strategy:
         slack = min(desired - earliest, separation.crossing) // step * step
         movement = separation.body(trip.movement).movement
         lie = _best_lie(
-            view.policy, separation, settings.window_ms, rate_per_hour, movement, slack, step
+            view.policy,
+            separation,
+            settings.window_ms,
+            rate_per_hour,
+            movement,
+            slack,
+            step,
+            view.billed,
         )
         if lie is None:
             return view.truth
@@ -49,11 +56,13 @@ def _best_lie(
     movement: str,
     slack: int,
     step: int,
+    billed: bool,
 ) -> tuple[int, int] | None:
     """(earliest, desired) counted from the true desired tick, or None if the truth is best."""
     rng = random.Random(0)
     rounds = [
-        _sample(rng, policy, separation, window_ms, rate_per_hour, movement) for _ in range(SAMPLES)
+        _sample(rng, policy, separation, window_ms, rate_per_hour, movement, billed)
+        for _ in range(SAMPLES)
     ]
     truth = (-slack, 0)
     ticks = {*range(-slack, separation.crossing // 2 + 1, step), -min(slack, 1)}
@@ -73,6 +82,7 @@ def _sample(
     window_ms: int,
     rate_per_hour: float,
     movement: str,
+    billed: bool,
 ) -> Prospect:
     """A round around tick 0. A rival whose report came over a window earlier holds its slot."""
     tick_ms, body = separation.tick_ms, separation.body(movement)
@@ -101,4 +111,5 @@ def _sample(
         body=body,
         desired=0,
         wins_coins=rng.random() < 0.5,
+        billed=billed,
     )

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from rsu.errors import InputError
+from rsu.protocol import Allocation
 from rsu.protocol.times import on_grid
 from rsu.scheduling import Policy, Request, Separation
 from rsu.settings import Settings
@@ -14,6 +16,7 @@ from vehicle_agents.strategies.forecast import Prospect
 
 # A forecast plans a whole round for each claim that it prices, so it takes only the nearest rivals.
 MAX_RIVALS = 4
+MAX_SOONER_MS = 10_000
 
 
 class Claim(NamedTuple):
@@ -21,6 +24,32 @@ class Claim(NamedTuple):
 
     earliest_ms: int
     desired_ms: int
+
+
+@dataclass(frozen=True)
+class Tricks:
+    """What a vehicle does besides choosing its times.
+
+    It reports `sooner_ms` before the others would, and claims `weight`. With `closes_early` it asks
+    to be decided at once. With `cancels` it gives up a grant that it `regrets`, once, and asks
+    again to be decided at once.
+    """
+
+    sooner_ms: int = 0
+    closes_early: bool = False
+    cancels: bool = False
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if type(self.sooner_ms) is not int or not 0 <= self.sooner_ms <= MAX_SOONER_MS:
+            raise InputError(f"sooner_ms must be a whole number from 0 to {MAX_SOONER_MS}")
+
+
+def regrets(grant: Allocation, desired_ms: int, now_ms: int, settings: Settings) -> bool:
+    """Whether a slot costs something, and there is time to ask for it again."""
+    if grant.start is None or grant.start - now_ms < settings.lead_ms + 1000:
+        return False
+    return bool(grant.payment) or abs(grant.start - desired_ms) >= settings.tick_ms
 
 
 class View:
@@ -44,6 +73,11 @@ class View:
     @property
     def policy(self) -> Policy:
         return self._channel.policy
+
+    @property
+    def billed(self) -> bool:
+        """Whether the unit sends bills, which then take the place of the policy's payments."""
+        return self._channel.billed
 
     @property
     def separation(self) -> Separation:
@@ -81,6 +115,7 @@ class View:
             body=body,
             desired=desired,
             floor=-(-(self.now_ms + settings.lead_ms) // settings.tick_ms),
+            billed=channel.billed,
         )
 
 
@@ -89,9 +124,11 @@ class Strategy:
     """A named function from a view to a claim.
 
     One that `listens` is asked again whenever it overhears a change, until its round closes. One
-    that does not is asked once, and sees no rivals.
+    that does not is asked once, and sees no rivals. `tricks` is asked once for each trip, before
+    its first report, and sees none either.
     """
 
     name: str
     choose: Callable[[View], Claim]
     listens: bool = False
+    tricks: Callable[[View], Tricks] | None = None
