@@ -7,19 +7,19 @@ import pytest
 from rsu import RunError, Settings, Unit
 from rsu.layout import FOUR_WAY, SINGLE
 from rsu.scheduling import POLICIES, Policy
-from rsu.studies.audit.streams import audit_stream, tactics_for
+from rsu.studies.audit.streams import ANY, TOGETHER, audit_stream, tactics_for
 from rsu.studies.sweep.foresight import foresight_starts
 from rsu.trips import Trip
 from tests.game import oracle
 from vehicle_agents.mix import Mix
 from vehicle_agents.simulation import simulate
-from vehicle_agents.strategies import Claim, Strategy
+from vehicle_agents.strategies import Claim, Strategy, Tricks
 from vehicle_agents.traffic import Poisson
 
 
-def audit(settings, trips):
+def audit(settings, trips, **options):
     policy = POLICIES[settings.policy]
-    return audit_stream(policy, settings, trips, liars=len(trips), ahead_ms=15_000)
+    return audit_stream(policy, settings, trips, liars=len(trips), ahead_ms=15_000, **options)
 
 
 def burdens(settings, trips, **options):
@@ -30,6 +30,8 @@ def burdens(settings, trips, **options):
             cost = ((outcome.start_ms - outcome.trip.desired_ms) / 1000) ** 2
             found[outcome.trip.vehicle] = cost + (outcome.payment or 0)
 
+    if options.get("settle"):
+        options["on_billed"] = lambda outcome, bills: note(0, outcome)
     simulate(Unit(settings, ["sim"]), trips, on_outcome=note, **options)
     return found
 
@@ -66,15 +68,50 @@ def test_coins_fall_as_in_a_whole_run_after_the_unit_has_forgotten_everybody(see
     assert audit(settings, trips).kinds["timing"].example.vehicle == max(honest, key=honest.get)
 
 
-def test_across_rounds_serial_rewards_only_reporting_sooner_and_vcg_an_early_close_too():
+def test_across_rounds_serial_rewards_only_reporting_sooner_and_vcg_an_early_close_and_a_cancel_too():
     paying = {}
     for policy in POLICIES:
         settings = Settings(policy=policy, seed=0)
-        found = audit(settings, list(Poisson(settings, 1200, 40)))
+        found = audit(settings, list(Poisson(settings, 1200, 20)))
         paying[policy] = {kind for kind, gains in found.kinds.items() if gains.lie_pays}
+        paying[policy] -= {"combined", ANY, TOGETHER}
     assert paying["serial"] == {"timing"}
-    assert paying["vcg"] == {"early close", "timing"}
+    assert paying["vcg"] == {"early close", "timing", "cancel"}
+    assert "weight" in paying["rolling"]
     assert "times" in paying["fcfs"] & paying["mechanism"]
+
+
+@pytest.mark.parametrize("settle", [False, True], ids=["unbilled", "billed"])
+@pytest.mark.parametrize(
+    ("policy", "kind", "tricks"),
+    [
+        ("vcg", "cancel", [Tricks(cancels=True)]),
+        ("rolling", "weight", [Tricks(weight=weight) for weight in (0.5, 2, 10)]),
+    ],
+)
+def test_tricks_gain_what_they_do_for_a_fleets_vehicle(policy, kind, tricks, settle):
+    settings = Settings(policy=policy, seed=3)
+    trips = list(Poisson(settings, 1500, 6))
+    honest, habits = burdens(settings, trips, settle=settle), []
+    for trick in tricks:
+        mix = Mix(0, Strategy("liar", lambda view: view.truth, tricks=lambda view, t=trick: t))
+        gain = 0
+        for liar in trips:
+            named = [t._replace(strategy="strategic") if t is liar else t for t in trips]
+            lying = burdens(settings, named, mix=mix, settle=settle)
+            gain += honest[liar.vehicle] - lying[liar.vehicle]
+        habits.append(gain / len(trips))
+    found = audit(settings, trips, settle=settle).kinds[kind]
+    assert found.habit_gain_s2 == pytest.approx(max(habits), abs=1e-5)
+    assert (max(habits) > 0.1) != settle
+
+
+def test_bills_do_not_stop_two_that_act_together():
+    trips = [Trip("a", 17_000, 20_000), Trip("b", 17_000, 20_100)]
+    kinds = audit(Settings(policy="rolling"), trips, settle=True).kinds
+    assert kinds[ANY].lie_pays == 0
+    # Each claims the slot that it would get anyway, and neither seems to be in the other's way.
+    assert (kinds[TOGETHER].largest_gain_s2, kinds[TOGETHER].example.partner) == (2, "b")
 
 
 def test_failing_policy_is_not_mistaken_for_its_stand_in():
