@@ -129,4 +129,9 @@ class Book:
         elif not (record.emergency or self.context.policy.rolls):
             lead_ms = self.context.settings.lead_ms
             due_ms = min(due_ms, record.earliest_ms - lead_ms - TIMER_ALLOWANCE_MS)
+        return self.unless_paused(record, due_ms)
+
+    @staticmethod
+    def unless_paused(record: Record, due_ms: int) -> int:
+        # 0 is no pause, and a virtual clock can read less.
         return max(due_ms, record.paused_ms) if record.paused_ms else due_ms

@@ -26,7 +26,7 @@ def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
     if afresh or fault_in(plan, requests, table):
         plan = book.context.plan(requests, table, None)
     gates_ms = [
-        max(book.gate_at_ms(record, start * tick_ms), record.paused_ms)
+        book.unless_paused(record, book.gate_at_ms(record, start * tick_ms))
         for record, start in zip(records, plan.starts, strict=True)
     ]
     due = {index for index, gate_ms in enumerate(gates_ms) if gate_ms <= now_ms}
