@@ -192,7 +192,7 @@ class Ledger:
             asks and not begins and must_ask_again(old),
         )
         if report is not None and asks and record is not None and _is_accepted(record):
-            wish_ms = max(report.desired or 0.0, report.earliest or -NEVER_MS)
+            wish_ms = max(ms for ms in (report.desired, report.earliest) if ms is not None)
             if without is not None:
                 journey = self._journey(vehicle, now_ms, wish_ms, self._dividend())
                 self.owe(journey)

@@ -68,7 +68,7 @@ def test_coins_fall_as_in_a_whole_run_after_the_unit_has_forgotten_everybody(see
     assert audit(settings, trips).kinds["timing"].example.vehicle == max(honest, key=honest.get)
 
 
-def test_across_rounds_serial_rewards_only_reporting_sooner_and_vcg_an_early_close_and_a_cancel_too():
+def test_across_rounds_serial_rewards_only_reporting_sooner_and_vcg_more():
     paying = {}
     for policy in POLICIES:
         settings = Settings(policy=policy, seed=0)
