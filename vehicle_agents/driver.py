@@ -166,15 +166,24 @@ class Driver:
 
     def _scored(self, now_ms: int) -> Outcome:
         outcome = self.vehicle.outcome(self._wish) if self._held is None else self._held[1]
-        if not (shift_ms := self.trip.desired_ms - self._wish.desired_ms):
+        booking, start_ms, end_ms = self.vehicle.booking, outcome.start_ms, outcome.end_ms
+        if booking.clock is None:
             return outcome
-        slot_ms = now_ms - self._own(now_ms)
+        if self.conduct.own_ms is not None:  # In true time.
+            trip, slot_ms = self.trip, now_ms - self._own(now_ms)
+            if start_ms is not None and end_ms is not None:
+                start_ms, end_ms = start_ms + slot_ms, end_ms + slot_ms
+        else:  # Live, only the unit's time is there to go by.
+            trip = moved(self.trip, booking.offset_ms)
+            if start_ms is not None and booking.as_given is not None:
+                start_ms, end_ms = booking.as_given.start, booking.as_given.end
+        shift_ms = trip.desired_ms - self._wish.desired_ms
         return outcome._replace(
-            trip=self.trip,
+            trip=trip,
             reported_earliest_ms=outcome.reported_earliest_ms + shift_ms,
             reported_desired_ms=outcome.reported_desired_ms + shift_ms,
-            start_ms=None if outcome.start_ms is None else outcome.start_ms + slot_ms,
-            end_ms=None if outcome.end_ms is None else outcome.end_ms + slot_ms,
+            start_ms=start_ms,
+            end_ms=end_ms,
         )
 
     def _own(self, now_ms: int) -> int:

@@ -196,6 +196,6 @@ class Fleet:
             self._timers.set(name, driver.wake_at_ms)
             return sent
         del self._drivers[name]
-        crossed_ms = now_ms if outcome is None or outcome.end_ms is None else outcome.end_ms
+        crossed_ms = now_ms if outcome is None or driver.passage else outcome.end_ms or now_ms
         self._timers.set(name, max(now_ms, crossed_ms) + self._channel.settings.crossing_ms)
         return sent

@@ -17,7 +17,7 @@ from rsu.machine import Machine
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import MAX_QUEUED, Link
 from rsu.protocol import Message, Status, check_name, layout_topic, status_topic
-from rsu.protocol.clock import SAME_CLOCK_MS, OwnClock, UnitClock
+from rsu.protocol.clock import OwnClock, UnitClock
 from rsu.protocol.codec import online_status
 from rsu.scheduling import Policy
 from rsu.settings import Settings
@@ -25,6 +25,8 @@ from vehicle_agents.channel import Channel
 
 STATUS_WAIT_S = 8.0
 
+# A first status that is less far off than this may only have been slow.
+_OTHER_CLOCK_MS = 1000
 _AWKWARD = re.compile(r"[ .*]")
 _UNANSWERED = "no answer comes for %r: NATS takes no space in a name, and RabbitMQ no '.' or '*'"
 
@@ -53,7 +55,8 @@ class Session:
         self._reader = asyncio.create_task(self._read())
 
     def now_ms(self) -> int:
-        """A steady clock, set once from the first status. `clock` says how far that is off."""
+        """A steady clock, set once by the system's or the first status. `clock` says how far that
+        is off."""
         return self._own.now_ms()
 
     @property
@@ -128,7 +131,7 @@ class Session:
             self.clock.tick_ms, self.clock.lead_ms = settings.tick_ms, settings.lead_ms
             self.clock.margin_ms = settings.clock_margin_ms
         if not message.retain and (status := online_status(message)) and status.now is not None:
-            if not self.status.online and abs(status.now - self.now_ms()) > SAME_CLOCK_MS:
+            if not self.status.online and abs(status.now - self.now_ms()) > _OTHER_CLOCK_MS:
                 self._own.lead_ms += status.now - self.now_ms()
             self.status, self.channel.billed = status, status.bills
             self.clock.hear_status(status.now, self.now_ms())

@@ -63,7 +63,8 @@ class Booking:
         self._tag = tag % PROBE_TAGS
         self._wish: Report | None = None
         self._began_ms = self._confirmations = 0
-        self._start_ms: int | None = None
+        # The newest grant as the unit gave it.
+        self.as_given: Allocation | None = None
 
     @property
     def settled(self) -> bool:
@@ -214,11 +215,12 @@ class Booking:
         assert grant.start is not None and grant.end is not None
         if grant.hold_ms < wish.hold_ms:
             return _refused(grant, "unsupported", "this unit does not know `hold_ms`")
+        same = self.as_given is not None and self.as_given.start == grant.start
+        self.as_given = grant
         # A unit that ignores probes leaves nothing to go by but its status.
         entry_ms = self.last_entry_ms = grant.start - self.offset_ms
         if sample is not None:
-            self.bounds = sample.within(self.bounds if grant.start == self._start_ms else None)
-            self._start_ms = grant.start
+            self.bounds = sample.within(self.bounds if same else None)
             first_ms, last_ms = clock.entry_window(grant.start, grant.hold_ms, self.bounds)
             last_ms -= wish.hold_ms
             if last_ms < now_ms:

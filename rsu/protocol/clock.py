@@ -110,7 +110,7 @@ class UnitClock:
         self._statuses.append(unit_ms - now_ms)
         least_ms = max(self._statuses)
         if self.bounds is None:
-            if abs(least_ms - self.offset_ms) > SAME_CLOCK_MS:
+            if not -self.margin_ms <= least_ms - self.offset_ms <= SAME_CLOCK_MS:
                 self.offset_ms = least_ms
         elif unit_ms - now_ms > self.bounds.at(now_ms).high + SAME_CLOCK_MS:
             self.bounds, self.offset_ms = None, unit_ms - now_ms
@@ -121,7 +121,9 @@ class UnitClock:
         self.bounds = bounds = sample.within(self.bounds)
         # One slow answer says little against a guess that it allows.
         likely = self.samples < 2 and bounds.allows(self.offset_ms, 0)
-        if not likely and abs(bounds.middle - self.offset_ms) > SAME_CLOCK_MS:
+        if bounds.allows(0, 0) and bounds.high <= self.margin_ms:
+            self.offset_ms = 0  # Most likely the same clock, whose times then stay on the grid.
+        elif not likely and abs(bounds.middle - self.offset_ms) > SAME_CLOCK_MS:
             self.offset_ms = bounds.middle
 
     def hold_for(self, width_ms: float) -> int:
