@@ -40,3 +40,9 @@ def moved(trip: Trip, shift_ms: int) -> Trip:
     return trip._replace(
         earliest_ms=trip.earliest_ms + shift_ms, desired_ms=trip.desired_ms + shift_ms
     )
+
+
+def claims_falsely(outcome: Outcome) -> bool:
+    """Whether the times of its last report are not its true ones."""
+    claim = outcome.reported_earliest_ms, outcome.reported_desired_ms
+    return claim != (outcome.trip.earliest_ms, outcome.trip.desired_ms)

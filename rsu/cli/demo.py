@@ -23,7 +23,7 @@ from rsu.mqtt.endpoint import Endpoint
 from rsu.results import Results
 from rsu.settings import Settings
 from rsu.studies.demo import INTERSECTION, Demo
-from rsu.trips import Outcome
+from rsu.trips import Outcome, claims_falsely
 from vehicle_agents.traffic import AHEAD_MS
 
 
@@ -56,7 +56,7 @@ def command(*, out: Path | None, watch: bool, unit_flags: UnitFlags, as_json: bo
             if watch:
                 from rsu.views.watch import watching
 
-                url = await stack.enter_async_context(watching(endpoint))
+                url = await stack.enter_async_context(watching(endpoint, truths=demo.truths))
                 tell(f"The live page is at {url}. Ctrl-C ends the demo.")
                 threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
             tell(
@@ -103,10 +103,8 @@ def _line(outcome: Outcome, began_ms: int) -> str:
             f"granted {(outcome.start_ms - began_ms) / 1000:5.1f} s "
             f"({(outcome.start_ms - trip.desired_ms) / 1000:+.1f})"
         )
-    reported = (outcome.reported_earliest_ms, outcome.reported_desired_ms)
-    lied = reported != (trip.earliest_ms, trip.desired_ms)
     return (
         f"{trip.vehicle:>5}  {trip.movement or '':<15} "
         f"desired {(trip.desired_ms - began_ms) / 1000:5.1f} s  {result}  "
-        f"{outcome.strategy}{', lied' * lied}"
+        f"{outcome.strategy}{', lied' * claims_falsely(outcome)}"
     )

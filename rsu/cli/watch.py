@@ -31,6 +31,7 @@ from rsu.views.watch import playing, watching
     help="The address to listen on. The page has no login.",
 )
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any free one]")
+@click.option("--settle", is_flag=True, help="Work out the bills of a unit's LOG, and show them.")
 @click.option("--open", "opens", is_flag=True, help="Open the page in a browser.")
 def command(
     *,
@@ -39,6 +40,7 @@ def command(
     layout: str | None,
     host: str,
     port: int,
+    settle: bool,
     opens: bool,
 ) -> None:
     """Serve a live page of a broker, or of a LOG with play, pause and seek, until interrupted.
@@ -49,8 +51,12 @@ def command(
     with contextlib.ExitStack() as loading:
         if log is not None and endpoint is None:
             show = loading.enter_context(progress("bytes", log.stat().st_size))
-            page = playing(log, host=host, port=port, layout=given, on_progress=show)
+            page = playing(log, host=host, port=port, layout=given, on_progress=show, settle=settle)
         elif log is None and endpoint is not None:
+            if settle:
+                raise InputError(
+                    "--settle is for a LOG. On a broker, the unit's own bills are shown"
+                )
             page = watching(endpoint, host=host, port=port, layout=given)
         else:
             raise InputError("give either a LOG or --broker URL")

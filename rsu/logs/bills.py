@@ -25,7 +25,14 @@ def settle(
 
     Raises InputError for a capture, and RunError if the log's answers are not the unit's.
     """
-    name = log.settings.policy
+    return (bill for _, bill in timed_bills(log, policy, on_progress))
+
+
+def timed_bills(
+    log: Log, policy: Policy | None = None, on_progress: OnProgress | None = None
+) -> Iterator[tuple[int, Bill]]:
+    """As `settle`, each with the time at which it became known."""
+    name, now_ms = log.settings.policy, 0
     if not log.exact:
         raise InputError(
             f"{log.path} is a capture from outside, which lacks the unit's seed and its own times. "
@@ -45,10 +52,10 @@ def settle(
                     f"{log.path} does not repeat from line {entry.line:,} on, so it has no bills. "
                     "`rsu replay` shows the difference"
                 )
-            settlement.tap(entry.time_ms, entry.message, entry.answers)
-            yield from settlement.take_bills()
+            settlement.tap(now_ms := entry.time_ms, entry.message, entry.answers)
+            yield from ((now_ms, bill) for bill in settlement.take_bills())
     settlement.close(whole=not log.cut_off)
-    yield from settlement.take_bills()
+    yield from ((now_ms, bill) for bill in settlement.take_bills())
 
 
 def write_bills(bills: Iterable[Bill], path: Path) -> Totals:

@@ -13,8 +13,8 @@ _FORBIDDEN = re.compile(f"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef{_NONC
 
 
 class Topic(NamedTuple):
-    """One of our topics. `kind` is report or allocation; command or result, where `vehicle` is the
-    operator; or status or layout, which have none."""
+    """One of our topics. `kind` is report, allocation or bill; command or result, where `vehicle`
+    is the operator; or status or layout, which have none."""
 
     intersection: str
     kind: str
@@ -54,7 +54,7 @@ def parse_topic(topic: str) -> Topic | None:
     levels = topic.split("/")
     if levels[0] != "v2i":
         return None
-    if len(levels) == 4 and levels[2] in ("report", "allocation", "command", "result"):
+    if len(levels) == 4 and levels[2] in ("report", "allocation", "bill", "command", "result"):
         return Topic(levels[1], levels[2], levels[3])
     if len(levels) == 3 and levels[2] in ("status", "layout"):
         return Topic(levels[1], levels[2])

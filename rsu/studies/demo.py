@@ -9,6 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from rsu.logs.recorder import Recorder
+from rsu.logs.truths import Truths
 from rsu.mqtt.endpoint import Endpoint
 from rsu.results import Results
 from rsu.scheduling import POLICIES, Policy
@@ -33,6 +34,7 @@ _MAX_COMPARED = 200
 class Demo:
     def __init__(self, settings: Settings, policy: Policy, endpoint: Endpoint) -> None:
         self.trips: deque[Trip] = deque(maxlen=_MAX_COMPARED)
+        self.truths = Truths()
         self._settings, self._policy, self._endpoint = settings, policy, endpoint
         self._recorders: list[Recorder] = []
 
@@ -74,11 +76,12 @@ class Demo:
 
             def note(now_ms: int, outcome: Outcome) -> None:
                 self.trips.append(outcome.trip)
+                self.truths.note(now_ms, outcome)
                 for recorder in self._recorders:
                     recorder.note_outcome(now_ms, outcome)
                 show(outcome, began_ms)
 
-            trips = _traffic(settings, endless=endless)
+            trips = map(self._expect, _traffic(settings, endless=endless))
             return await run_fleet(
                 session,
                 trips,
@@ -88,6 +91,10 @@ class Demo:
                 drives=endless,
                 emergency=settings.emergency,
             )
+
+    def _expect(self, trip: Trip) -> Trip:
+        self.truths.expect(INTERSECTION, trip.vehicle, trip.strategy or "honest")
+        return trip
 
     def compare(self) -> dict[str, Results]:
         trips = sorted(self.trips, key=lambda trip: trip.desired_ms)

@@ -18,12 +18,16 @@ from rsu.logs.truths import Truths
 from rsu.progress import OnProgress, unwatched
 from rsu.protocol import Message, PayloadError, Report, decode_report, encode, parse_topic
 from rsu.scheduling import POLICIES
-from rsu.trips import Outcome
+from rsu.trips import Outcome, claims_falsely
 from rsu.unit import Record, Unit
 
 MAX_LIARS = 200
 MAX_STEPS = 20_000
 HORIZON_MS = 120_000
+LIMITS = (
+    f"At most the first {MAX_LIARS} liars are followed, each until {HORIZON_MS // 1000} s after "
+    f"its desired time, and for {MAX_STEPS:,} steps of the unit in all."
+)
 
 # A report that comes this much further ahead than any honest vehicle's is a trick.
 _SOONER_MS = 1000
@@ -116,9 +120,8 @@ def _cases(log: Log, truths: Truths, on_progress: OnProgress) -> list[_Case]:
             payload = encode(replace(true, decide_by=None, weight=1.0))
             truth = Message(step.message.topic, payload)
             cases[outcome] = _Case(outcome, step.time_ms, truth, step.time_ms)
-        claim = outcome.reported_earliest_ms, outcome.reported_desired_ms
         told = {
-            "times": outcome.revisions or claim != (trip.earliest_ms, trip.desired_ms),
+            "times": outcome.revisions or claims_falsely(outcome),
             "early close": report.decide_by is not None,
             "weight": report.weight != 1,
             "cancel": report.type == "cancel",

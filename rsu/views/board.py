@@ -5,15 +5,18 @@ that a player can store it and come back to it.
 """
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rsu.protocol import (
     MAX_NAME_BYTES,
     Allocation,
+    Bill,
     Message,
     PayloadError,
     Report,
     Status,
     decode_allocation,
+    decode_bill,
     decode_report,
     decode_status,
     parse_topic,
@@ -28,6 +31,7 @@ _SAME_ROUND_MS = 30
 _KEPT_ROUNDS = 12
 _KEPT_MEMBERS = 12
 _KEPT_REFUSALS = 4
+_KEPT_BILLS = 24
 # As long as a unit remembers a vehicle, so that a repeated answer is not counted twice.
 _LINGER_MS = 60_000
 _LONGEST_WAIT_MS = 3_600_000
@@ -39,11 +43,12 @@ _SANE_MS = 2**50
 
 
 class Shown(Visit, gc=False):
-    """A visit as it is drawn. `asked` is the desired time of its first report, and `revoked`
-    the slot that was last taken from it."""
+    """A visit as it is drawn. `asked` is the desired time of its first report, which came at
+    `since_ms`, and `revoked` the slot that was last taken from it."""
 
     arrival: int = 0
     forget_ms: int = 0
+    since_ms: int = 0
     asked: int | None = None
     revisions: int = 0
     revoked: tuple[int, int] | None = None
@@ -71,6 +76,7 @@ class Member(Struct, frozen=True):
     name: str
     revisions: int
     deviation_ms: int | None
+    since_ms: int
 
 
 class Round(Struct):
@@ -105,6 +111,7 @@ class Place(Struct):
     visits: dict[str, Shown] = {}
     rounds: list[Round] = []
     refusals: list[Refusal] = []
+    bills: list[Bill] = []
     arrivals: int = 0
     grants: int = 0
     revisions: int = 0
@@ -142,6 +149,7 @@ class Place(Struct):
         elif not told_to_wait:
             self.arrivals += 1
             visit.arrival, visit.asked, visit.revisions = self.arrivals, visit.desired, 0
+            visit.since_ms = now_ms
         visit.forget_ms = min(max(now_ms, visit.desired or now_ms), now_ms + _LONGEST_WAIT_MS)
 
     def hear_answer(self, now_ms: int, name: str, visit: Shown, answer: Allocation) -> None:
@@ -154,9 +162,13 @@ class Place(Struct):
         visit.forget_ms = max(visit.forget_ms, now_ms) if end is None else end
         if answer.status == "granted" and start is not None:
             off_ms = None if visit.desired is None else start - visit.desired
-            self._add_to_round(now_ms, Member(name, visit.revisions, off_ms))
+            self._add_to_round(now_ms, Member(name, visit.revisions, off_ms, visit.since_ms))
         elif answer.status == "rejected":
             self.refuse(now_ms, name, answer)
+
+    def hear_bill(self, bill: Bill) -> None:
+        if bill not in self.bills:
+            self.bills = [*self.bills[1 - _KEPT_BILLS :], bill]
 
     def refuse(self, now_ms: int, name: str, answer: Allocation) -> None:
         self.rejections += 1
@@ -212,6 +224,9 @@ class Board(Struct):
                 report = decode_report(message.payload)
                 if visit := self._visit(place, name, unit_ms):
                     place.hear_report(unit_ms, visit, report)
+            elif topic.kind == "bill":
+                bill = decode_bill(message.payload)
+                place.hear_bill(replace(bill, intersection=topic.intersection, vehicle=name))
             elif topic.kind == "allocation":
                 answer = decode_allocation(message.payload)
                 if answer.seq is None:
@@ -225,7 +240,9 @@ class Board(Struct):
     def _visit(self, place: Place, name: str, unit_ms: int) -> Shown | None:
         visit = place.visits.get(name)
         if visit is None and self.vehicles < MAX_VEHICLES:
-            visit = place.visits[name] = Shown(arrival=place.arrivals, forget_ms=unit_ms)
+            visit = place.visits[name] = Shown(
+                arrival=place.arrivals, forget_ms=unit_ms, since_ms=unit_ms
+            )
             self.vehicles += 1
         self.skipped += visit is None
         return visit

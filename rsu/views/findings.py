@@ -64,7 +64,7 @@ class Findings:
 
     @property
     def sides(self) -> tuple[str, str]:
-        """The two that the report sets against each other. The second is marked out."""
+        """The two that the report sets against each other. Only a known strategy is marked out."""
         return _TRUE_SIDES if self.true_times else _SEEN_SIDES
 
     def movement_of(self, outcome: Outcome) -> str:

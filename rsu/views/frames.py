@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
+from rsu.logs.truths import Truths
 from rsu.protocol import Status
 from rsu.results import Verdict
 from rsu.safety import SafetyChecker
 from rsu.settings import Settings
 from rsu.text import printable
-from rsu.views.board import Board, Place, Refusal, Round, Shown
+from rsu.trips import Trip, claims_falsely
+from rsu.views.board import Board, Place, Refusal, Shown
 from rsu.views.incidents import Kind
 from rsu.views.junction import Drawing, junction_of
 
@@ -38,8 +40,19 @@ class Query(Struct, frozen=True):
     junction: str | None = None
 
 
-class Vehicle(Struct, frozen=True):
+class Named(Struct, frozen=True):
+    """A vehicle. Where its fleet tells the truth of it, it may be known to be `strategic`, and to
+    have `lied` about its times."""
+
     name: str
+    strategic: bool
+    lied: bool
+
+
+class Vehicle(Named, frozen=True):
+    """`truth` is the true earliest and desired time of one that lied."""
+
+    truth: tuple[int, int] | None
     movement: str
     waiting: bool
     arrival: int
@@ -50,6 +63,24 @@ class Vehicle(Struct, frozen=True):
     revisions: int
     reason: str | None
     hold: int
+
+
+class Granted(Named, frozen=True):
+    revisions: int
+    deviation_ms: int | None
+
+
+class Round(Struct, frozen=True):
+    number: int
+    at_ms: int
+    size: int
+    members: list[Granted]
+
+
+class Billed(Named, frozen=True):
+    bill: float
+    dividend: float
+    cut: bool
 
 
 class Mark(Struct, frozen=True, rename={"from_ms": "from", "to_ms": "to"}):
@@ -88,6 +119,7 @@ class Detail(Summary, frozen=True):
     queued: list[tuple[str, int]]
     rounds: list[Round]
     refusals: list[Refusal]
+    bills: list[Billed]
     junction_key: str
     junction: Drawing | None
 
@@ -98,6 +130,7 @@ class Frame(Struct, frozen=True):
     now_ms: int
     connected: bool
     skipped: int
+    knows_truth: bool
     verdict: Verdict
     doubts: Sequence[str]
     judged: int
@@ -116,6 +149,7 @@ def frame_of(
     settings_at: Callable[[str], Settings],
     connected: bool | None = None,
     doubts: Sequence[str] | None = None,
+    truths: Truths | None = None,
 ) -> Frame:
     """Shows the intersection that was asked for, or else the first that has a unit at work.
 
@@ -146,11 +180,12 @@ def frame_of(
     detail = None
     if shown is not None:
         layout = settings_at(shown.name).layout
-        detail = _detail(shown, board.places[shown.name], now_ms, layout, query)
+        detail = _detail(shown, board.places[shown.name], now_ms, layout, query, truths or Truths())
     return Frame(
         now_ms,
         connected=connected is not False,
         skipped=board.skipped,
+        knows_truth=bool(truths),
         verdict="unsafe" if checker.count else "incomplete" if doubts else "safe",
         doubts=doubts,
         judged=checker.grants - checker.unjudged,
@@ -173,7 +208,9 @@ def _health(place: Place, now_ms: int, *, live: bool) -> Health:
     return "stale" if now_ms + place.skew_ms - place.heard_ms > STALE_AFTER_MS else "online"
 
 
-def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: Query) -> Detail:
+def _detail(
+    summary: Summary, place: Place, now_ms: int, layout: Layout, query: Query, truths: Truths
+) -> Detail:
     now_ms += place.skew_ms
     layout = _guessed_layout(place) if layout == UNKNOWN_LAYOUT else layout
     movements = layout.movements
@@ -181,6 +218,17 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
 
     def movement_of(visit: Shown) -> str:
         return visit.movement if visit.movement and visit.movement in movements else fallback
+
+    def known(name: str, since_ms: int) -> tuple[str, bool, Trip | None]:
+        """Its name to show, whether it is strategic, and its true trip if it ended with a lie."""
+        who = summary.name, name, since_ms - place.skew_ms
+        strategic, outcome = truths.strategy(*who) not in (None, "honest"), truths.of(*who)
+        lied = strategic and outcome is not None and claims_falsely(outcome)
+        return printable(name), strategic, outcome.trip if outcome and lied else None
+
+    def named(name: str, since_ms: int) -> tuple[str, bool, bool]:
+        label, strategic, trip = known(name, since_ms)
+        return label, strategic, trip is not None
 
     kinds: dict[str, list[tuple[int, int, str]]] = {kind: [] for kind in MOST_DRAWN}
     queued: Counter[str] = Counter()
@@ -214,17 +262,29 @@ def _detail(summary: Summary, place: Place, now_ms: int, layout: Layout, query: 
         grants=place.grants,
         revisions=place.revisions,
         rejections=place.rejections,
-        vehicles=[_vehicle(name, visit, movement_of(visit)) for name, visit in visits],
+        vehicles=[_vehicle(*known(name, it.since_ms), it, movement_of(it)) for name, it in visits],
         marks=_marks(place, now_ms, movement_of),
         left_out=sum(map(len, kinds.values())) - len(drawn),
         queued=[(printable(name), count) for name, count in queued.items()],
         rounds=[
-            replace(past, members=[replace(m, name=printable(m.name)) for m in past.members])
+            Round(
+                past.number,
+                past.at_ms,
+                past.size,
+                [
+                    Granted(*named(m.name, m.since_ms), m.revisions, m.deviation_ms)
+                    for m in past.members
+                ],
+            )
             for past in place.rounds
         ],
         refusals=[
             Refusal(r.at_ms, printable(r.name), printable(r.reason), printable(r.detail))
             for r in place.refusals
+        ],
+        bills=[
+            Billed(*named(it.vehicle, it.reported), it.bill, it.dividend, it.cut)
+            for it in place.bills
         ],
         junction_key=key,
         junction=None if key == query.junction else junction_of(layout),
@@ -247,10 +307,16 @@ def _marks(place: Place, now_ms: int, movement_of: Callable[[Shown], str]) -> li
     return marks
 
 
-def _vehicle(name: str, visit: Shown, movement: str) -> Vehicle:
+def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, movement: str) -> Vehicle:
     refused, (start, end) = visit.state == "rejected", visit.slot
+    truth = None if trip is None else (trip.earliest_ms, trip.desired_ms)
+    if visit.report is not None and (visit.report.earliest, visit.report.desired) == truth:
+        truth = None  # It has yet to lie.
     return Vehicle(
-        printable(name),
+        name,
+        strategic,
+        truth is not None,
+        truth,
         printable(movement),
         visit.state == "waiting",
         visit.arrival,

@@ -1,21 +1,26 @@
-"""A log that can be shown at any of its times, in flat memory.
+"""A log that can be shown at any of its times, in flat memory but for its true times.
 
 One pass copies its messages to a temporary file, in chapters that each begin with the board as it
 then stood. To show a time is to load one chapter and play it up to there.
 """
 
 import bisect
+import heapq
 from collections import Counter
+from collections.abc import Iterator
 from typing import IO
 
 import msgspec
 from msgspec import Struct
 
 from rsu.errors import InputError
+from rsu.logs.bills import timed_bills
+from rsu.logs.entries import Noted, messages_in
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
+from rsu.logs.truths import Truths
 from rsu.progress import OnProgress
-from rsu.protocol import MAX_PAYLOAD_BYTES, Message, Status
+from rsu.protocol import MAX_PAYLOAD_BYTES, Message, Status, bill_topic, encode
 from rsu.views.board import MAX_INTERSECTIONS, Board, Place
 from rsu.views.frames import Frame, Query, frame_of
 
@@ -40,16 +45,21 @@ class _Chapter(Struct):
 
 
 class Playback:
-    """`spool` is an empty file for its own use. `on_progress` counts up to the log's size."""
+    """`spool` is an empty file for its own use. `on_progress` counts up to the log's size.
 
-    def __init__(self, log: Log, spool: IO[bytes], on_progress: OnProgress) -> None:
+    With `settle`, bills are worked out from the log, and each is shown from when it could be known.
+    """
+
+    def __init__(
+        self, log: Log, spool: IO[bytes], on_progress: OnProgress, *, settle: bool = False
+    ) -> None:
         if log.start_ms is None:
             raise InputError(f"{log.path} holds no message to show")
         self._replay = replay = Replay(log, repeat=False)
         for _ in replay.outcomes(lambda done: on_progress(done / 2)):
             pass
         self.notes = replay.notes
-        self._spool = spool
+        self._spool, self._settle, self._truths = spool, settle, Truths()
         self._starts_ms: list[int] = []
         self._offsets = [0]
         self.recording = self._copy(log.start_ms, lambda at: on_progress((log.size_bytes + at) / 2))
@@ -66,14 +76,24 @@ class Playback:
             self._played += 1
         replay = self._replay
         return frame_of(
-            self._board, now_ms, query, replay.checker, replay.settings_at, doubts=replay.doubts
+            self._board,
+            now_ms,
+            query,
+            replay.checker,
+            replay.settings_at,
+            doubts=replay.doubts,
+            truths=self._truths,
         )
 
     def _copy(self, first_ms: int, on_progress: OnProgress) -> Recording:
         board, now_ms = self._opening_board(), first_ms
         chapter = self._begin(board, now_ms)
         reports_by_second: Counter[int] = Counter()
-        for time_ms, message in self._replay.log.messages(on_progress):
+        bills = (
+            (time_ms, Message(bill_topic(bill.intersection, bill.vehicle), encode(bill)))
+            for time_ms, bill in (timed_bills(self._replay.log) if self._settle else ())
+        )
+        for time_ms, message in heapq.merge(self._read(on_progress), bills, key=lambda it: it[0]):
             now_ms = max(now_ms, time_ms)
             # A chapter is at least as long as its board is large, so the copying stays linear.
             if len(chapter.messages) >= _CHAPTER_MESSAGES + board.vehicles + len(board.places):
@@ -93,6 +113,12 @@ class Playback:
             traffic[second * len(traffic) // seconds] += count
         violations_ms = [violation.time_ms for violation in self._replay.checker.violations]
         return Recording(first_ms, last_ms, traffic, violations_ms)
+
+    def _read(self, on_progress: OnProgress) -> Iterator[tuple[int, Message]]:
+        for entry in self._replay.log.entries(on_progress):
+            if isinstance(entry, Noted):
+                self._truths.note(*entry)
+            yield from ((entry.time_ms, message) for message in messages_in(entry))
 
     def _opening_board(self) -> Board:
         """Every intersection is there from the start. A unit's own log tells its settings."""

@@ -80,7 +80,7 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
         "shares": _shares(deviations_ms),
         "histogram": charts.histogram(deviations_ms, replay.log.settings.tick_ms),
         "curves": charts.curves({side: found.deviations_ms[side] for side in found.sides}),
-        "marked_side": found.sides[1],
+        "tones": _tones(found),
         "groups": _groups(found),
         "policies": policies if compared else [],
         "rejections": _rejections(found, total),
@@ -91,6 +91,11 @@ def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -
     }
 
 
+def _tones(found: Findings) -> dict[str, str]:
+    """By side. On both pages, only a vehicle that is known to be strategic is marked."""
+    return dict(zip(found.sides, ("plain", "marked" if found.true_times else "other"), strict=True))
+
+
 def _groups(found: Findings) -> list[Row]:
     rows = []
     for name, score in found.by_group.scores().items():
@@ -98,7 +103,7 @@ def _groups(found: Findings) -> list[Row]:
         if found.true_times and seen != name:
             rows.append(Row(name, score, "other"))
         else:
-            rows.append(Row(seen, score, "plain" if seen == found.sides[0] else "marked"))
+            rows.append(Row(seen, score, _tones(found).get(seen, "marked")))
     return sorted(rows, key=lambda row: ("plain", "marked", "other").index(row.tone))
 
 
@@ -208,7 +213,7 @@ def _timeline(found: Findings) -> tuple[dict[str, object], int]:
                 None if start_ms is None else start_ms - trip.desired_ms,
                 0 if start_ms is None else max((outcome.end_ms or start_ms) - start_ms, 0),
                 outcome.reported_desired_ms - trip.desired_ms,
-                groups.setdefault((printable(group), side == found.sides[1]), len(groups)),
+                groups.setdefault((printable(group), side == "strategic"), len(groups)),
                 outcome.revisions,
                 reasons.setdefault(printable(outcome.reason or ""), len(reasons)),
                 trouble.holds_ms.get((name, trip.vehicle, start_ms), 0),

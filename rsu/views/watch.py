@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rsu.layout import Layout
 from rsu.logs.announced import Announced, TrafficChecker
+from rsu.logs.truths import Truths
 from rsu.machine import system_now_ms
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
@@ -25,7 +26,7 @@ __all__ = ["playing", "watching"]
 _TOPICS = (
     "v2i/+/layout",
     "v2i/+/status",
-    *(f"v2i/+/{kind}/+" for kind in ("report", "allocation", "command", "result")),
+    *(f"v2i/+/{kind}/+" for kind in ("report", "allocation", "command", "result", "bill")),
 )
 # In a flood, the page still gets a turn after this many messages.
 _BATCH = 500
@@ -33,17 +34,31 @@ _BATCH = 500
 
 @contextlib.asynccontextmanager
 async def watching(
-    endpoint: Endpoint, *, host: str = "127.0.0.1", port: int = 0, layout: Layout | None = None
+    endpoint: Endpoint,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 0,
+    layout: Layout | None = None,
+    truths: Truths | None = None,
 ) -> AsyncIterator[str]:
     """Serve a page of all that passes on a broker, and yield its URL. Nothing is published.
 
-    Port 0 takes a free one. `layout` is for a unit that does not announce its own.
+    Port 0 takes a free one. `layout` is for a unit that does not announce its own. A fleet that
+    keeps `truths` up to date has its liars marked.
     """
     board, announced = Board(), Announced(None if layout is None else {"layout": layout})
     checker = TrafficChecker(announced)
 
     def frame(query: Query) -> Frame:
-        return frame_of(board, system_now_ms(), query, checker, announced.settings, link.connected)
+        return frame_of(
+            board,
+            system_now_ms(),
+            query,
+            checker,
+            announced.settings,
+            link.connected,
+            truths=truths,
+        )
 
     with listening(host, port) as listener:
         async with Link(endpoint, _TOPICS) as link:
@@ -65,12 +80,13 @@ async def playing(
     port: int = 0,
     layout: Layout | None = None,
     on_progress: OnProgress | None = None,
+    settle: bool = False,
 ) -> AsyncIterator[str]:
     """Serve a page that plays a log, and yield its URL. Entering blocks while the log is read,
-    and `on_progress` then counts up to its size in bytes."""
+    and `on_progress` then counts up to its size in bytes. `settle` adds the log's bills."""
     opened = open_with_layout(log, layout)
     with listening(host, port) as listener, tempfile.TemporaryFile() as spool:
-        playback = Playback(opened, spool, on_progress or unwatched)
+        playback = Playback(opened, spool, on_progress or unwatched, settle=settle)
         page = _page(log.name, playback.recording, *playback.notes)
         async with serving(listener, host, page, playback.frame) as url:
             yield url

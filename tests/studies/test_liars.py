@@ -5,6 +5,7 @@ import pytest
 from rsu import Settings, Unit
 from rsu.layout import FOUR_WAY, SINGLE
 from rsu.logs import Recorder, open_log
+from rsu.protocol import Message, Report, decode_allocation, encode
 from rsu.studies import liars
 from rsu.studies.liars import judge_liars
 from vehicle_agents import Mix, Poisson, Trouble, simulate
@@ -57,6 +58,45 @@ def test_lone_liars_gain_and_victims_are_those_of_the_honest_run(
             assert liar.billed_gain_s2 == pytest.approx(billed, abs=1e-5)
             gains.append(liar.gain_s2)
     assert max(gains) > 0
+
+
+def starts_if(log, liar=None):
+    """The whole log through a new unit, with the first report of `liar` made true and no others."""
+    unit, starts, spoken = Unit(log.settings, log.intersections), {}, False
+
+    def take(answers):
+        for answer in map(decode_allocation, (it.payload for it in answers)):
+            starts[answer.vehicle] = answer.start
+
+    for now_ms, message in log.messages():
+        if "/report/" not in message.topic:
+            continue
+        if liar is not None and message.topic.endswith(f"/{liar.vehicle}"):
+            if spoken:
+                continue
+            true = Report(0, liar.desired_ms, liar.earliest_ms, liar.movement)
+            message, spoken = Message(message.topic, encode(true)), True
+        while unit.wake_at_ms is not None and unit.wake_at_ms <= now_ms:
+            take(unit.advance(unit.wake_at_ms))
+        take(unit.receive(message, now_ms))
+    while unit.wake_at_ms is not None:
+        take(unit.advance(unit.wake_at_ms))
+    return starts
+
+
+def test_among_many_liars_each_is_judged_as_by_the_whole_log_without_its_lie(tmp_path):
+    settings = Settings(layout=FOUR_WAY, seed=3)
+    trips = {trip.vehicle: trip for trip in Poisson(settings, 2200, 40)}
+    play(settings, list(trips.values()), tmp_path / "run.log", mix=Mix(0.4))
+    log = open_log(tmp_path / "run.log")
+    judged, really = judge_liars(log).judged, starts_if(log)
+    assert sum(bool(liar.losses_s2) for liar in judged) > 3
+    for liar in judged:
+        without = starts_if(log, trips[liar.vehicle])
+        found = dict(liar.losses_s2) | {liar.vehicle: -liar.gain_s2}
+        for name, trip in trips.items():
+            there, here = (((run[name] - trip.desired_ms) / 1000) ** 2 for run in (really, without))
+            assert found.get(name, 0) == pytest.approx(there - here, abs=1e-5)
 
 
 def test_vehicles_that_say_done_change_nothing_and_the_limits_hold(tmp_path, monkeypatch):

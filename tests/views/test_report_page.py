@@ -7,7 +7,9 @@ import statistics
 import pytest
 
 from rsu.layout import FOUR_WAY
+from rsu.logs import open_log
 from rsu.protocol import Message
+from rsu.studies.liars import judge_liars
 from rsu.views.report import write_report
 from tests.support import rsu, rsu_json
 from tests.views.support import (
@@ -65,6 +67,28 @@ def test_figures_are_those_of_the_slots_file(run, visit):
     assert page.inner_text("#verdict h2") == "Safe: no violation in 80 grants"
     assert painted(page, "#detail", BLUE) and painted(page, "#detail", ORANGE)
     assert str(SEED) not in (run / "run.html").read_text()
+
+
+def test_liars_are_listed_with_their_gains_and_lead_to_the_timeline(run, visit):
+    liars = judge_liars(open_log(run / "run.log")).judged
+    page = visit(run / "run.html")
+    shown = table(page, "#liars")
+    assert list(shown) == [liar.vehicle for liar in liars]
+    best = liars[0]
+    victim, loss = best.losses_s2[0]
+    _, gain, _, lost, who = shown[best.vehicle]
+    assert (gain, lost) == (f"{best.gain_s2:.2f}", f"{best.others_lost_s2:.2f}")
+    assert best.gain_s2 > 0 and who.startswith(f"{victim}\xa0{loss:.2f}")
+    page.click("#liars a")
+    assert page.inner_text("#chosen").startswith(f"{best.vehicle} · ")
+
+
+def test_a_vehicle_that_only_revised_is_not_coloured_as_a_liar(tmp_path, visit):
+    timed = [(0, report("a", 9000)), (100, report("a", 9500, seq=2)), (200, report("b", 20_000))]
+    page = visit(report_of(write_log(tmp_path / "run.log", timed), compare=False))
+    assert list(table(page, "#sides")) == ["did not revise", "revised"]
+    assert painted(page, "#detail", BLUE) and not painted(page, "#detail", ORANGE)
+    assert page.locator("#liars, .marked").count() == 0
 
 
 def test_policies_are_compared_as_replay_compares_them(run, visit):

@@ -1,5 +1,6 @@
 """The live page, in a real browser."""
 
+import csv
 import re
 import signal
 import time
@@ -8,7 +9,8 @@ import pytest
 
 from rsu.files import save_layout
 from rsu.layout import FOUR_WAY, Layout, Movement
-from tests.support import need_module
+from rsu.protocol import Bill, encode
+from tests.support import need_module, rsu
 from tests.views.support import (
     AWKWARD_NAMES,
     BLUE,
@@ -55,15 +57,16 @@ def test_a_log_shows_each_moment_as_it_was(story, visit):
     page = visit(f"{story}#at=3")
     expect(page.locator("#waiting")).to_have_text("2")
     expect(page.locator("#clock")).to_have_text("−0:01.0")
-    expect(page.locator("#rounds li")).to_have_text(["in 2.0 sNext roundben◆1anna"])
+    expect(page.locator("#rounds li")).to_have_text(["in 2.0 sNext roundben↻1anna"])
     assert painted(page, "#junction", BLUE) == 0
 
     page.locator("#seek").fill("8000")
     expect(page.locator("#holding")).to_have_text("2")
     expect(page.locator("#rounds li").first).to_contain_text("lost: unknown_movement")
-    expect(page.locator("#rounds li").last).to_have_text("0:01Round 1anna+1.6 sben◆10.0 s")
+    expect(page.locator("#rounds li").last).to_have_text("0:01Round 1anna+1.6 sben↻10.0 s")
     for canvas in ("#junction", "#slots"):
-        assert painted(page, canvas, BLUE) > 50 and painted(page, canvas, ORANGE) > 50
+        assert painted(page, canvas, BLUE) > 50 and painted(page, canvas, ORANGE) == 0
+    expect(page.locator("#bills-card:visible, .truth:visible")).to_have_count(0)
     page.click("summary")
     expect(page.locator("#vehicles tr")).to_have_count(3)
     assert table(page, "#listing")["ben"] == ["east-straight", "granted", "0:09.5", "0:09.5", "1"]
@@ -71,6 +74,52 @@ def test_a_log_shows_each_moment_as_it_was(story, visit):
     page.locator("#seek").fill("0")
     expect(page.locator("#waiting")).to_have_text("1")
     expect(page.locator("#grants")).to_have_text("0")
+
+
+def test_a_log_with_true_times_marks_its_liars_and_shows_its_bills(tmp_path, visit):
+    log, slots, bills = (tmp_path / name for name in ("run.log", "slots.csv", "bills.csv"))
+    fleet = ("--rate=1500", "--count=10", "--strategic=0.5", "--seed=1")
+    rsu("simulate", *fleet, "--record", log, "--slots", slots)
+    rsu("settle", log, "--out", bills)
+    signs = {}
+    for row in csv.DictReader(slots.read_text().splitlines()):
+        lied = any(row[f"reported_{time}"] != row[time] for time in ("earliest_ms", "desired_ms"))
+        signs[row["vehicle"]] = "◆ lied" if lied else "" if row["strategy"] == "honest" else "◆"
+    assert len(set(signs.values())) == 3
+    with watch(log, "--settle") as process:
+        page = visit(f"{process.url}#at=12")
+        expect(page.locator("#rounds .strategic").first).to_be_visible()
+        expect(page.locator("#bills tr")).to_have_count(0)
+        page.wait_for_function("() => spots.slots.length")
+        assert painted(page, "#slots", ORANGE) > 50
+        page.locator("#seek").press("End")
+        expect(page.locator("#bills tr")).to_have_count(10)
+        chips = page.locator("#rounds .member").evaluate_all(
+            "all => all.map(it => ['bdi', '.sign'].map(part => it.querySelector(part)?.innerText))"
+        )
+        assert {name: sign or "" for name, sign in chips} == signs
+        shown = {
+            name: float(cells[0].replace("−", "-"))
+            for name, cells in table(page, "#bills-card").items()
+        }
+        rows = csv.DictReader(bills.read_text().splitlines())
+        owed = {row["vehicle"] + signs[row["vehicle"]]: float(row["bill"]) for row in rows}
+        assert any(owed.values()) and shown == pytest.approx(owed, abs=0.006)
+        page.set_viewport_size({"width": 320, "height": 700})
+        assert not overflows(page)
+        page.close()
+
+
+def test_a_brokers_bill_is_shown_once_under_the_name_of_its_topic(broker, peer, visit):
+    assert "is for a LOG" in rsu("watch", "--broker", broker.url, "--settle", status=2).stderr
+    with watch("--broker", broker.url) as process:
+        page, unit = visit(process.url), peer()
+        bill = encode(Bill(1, "x", "other", 0, -1.5, 0.25, True, 2))
+        for name, payload in [("a", bill), ("a", bill), ("b", b"junk"), (AWKWARD_NAMES[0], bill)]:
+            unit.publish(f"v2i/x/bill/{name}", payload)
+        expect(page.locator("#bills bdi")).to_have_text([AWKWARD_NAMES[0], "a"])
+        assert table(page, "#bills-card")["a"] == ["cut at −1.50", "0.25"]
+        page.close()
 
 
 def test_a_vehicle_is_at_the_stop_line_when_its_slot_starts(story, visit):

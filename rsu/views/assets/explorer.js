@@ -255,7 +255,7 @@ class Explorer {
       event.preventDefault();
       keys[event.key]();
     };
-    for (const link of document.querySelectorAll("#verdict a")) {
+    for (const link of document.querySelectorAll("a[data-vehicle]")) {
       const { vehicle, place } = link.dataset;
       link.onclick = () =>
         this.find(

@@ -101,13 +101,25 @@ function showFigures({ place, verdict, doubts, violations, judged, unjudged, ski
   setText(byId("left-out"), missing.join(" "));
 }
 
-function memberChip({ name, revisions, deviation_ms }, waiting) {
-  const times = revisions ? element("span", "times", `◆${revisions}`) : null;
+function memberChip({ name, strategic, lied, revisions, deviation_ms }, waiting) {
+  const sign = strategic ? element("span", "sign", lied ? "◆ lied" : "◆") : null;
+  const times = revisions ? element("span", "muted", `↻${revisions}`) : null;
   const moved = deviation_ms == null ? null : element("span", "", seconds(deviation_ms, true));
-  const kind = `member${waiting ? " waiting" : ""}${revisions ? " revised" : ""}`;
-  const chip = element("span", kind, element("bdi", "", name), times, moved);
+  const kind = `member${waiting ? " waiting" : ""}${strategic ? " strategic" : ""}`;
+  const chip = element("span", kind, element("bdi", "", name), sign, times, moved);
   chip.title = revisions ? `${name} revised its report ${revisions} time(s)` : name;
   return chip;
+}
+
+function showBills({ bills }) {
+  const credits = (amount) => amount.toFixed(2).replace("-", "−");
+  refill("bills", bills, () =>
+    bills.toReversed().map((it) => {
+      const head = Object.assign(element("th", "", memberChip(it, false)), { scope: "row" });
+      const cells = [`${it.cut ? "cut at " : ""}${credits(it.bill)}`, credits(it.dividend)];
+      return element("tr", "", head, ...cells.map((c) => element("td", "", c)));
+    }),
+  );
 }
 
 function roundRow(when, title, members, size, waiting) {
@@ -122,7 +134,7 @@ function showRounds(place) {
   const open = place.vehicles
     .filter((vehicle) => vehicle.waiting)
     .slice(0, MOST_MEMBERS)
-    .map(({ name, revisions }) => ({ name, revisions }));
+    .map(({ name, strategic, lied, revisions }) => ({ name, strategic, lied, revisions }));
   refill("rounds", [open, place.waiting, place.rounds, place.refusals], () => {
     const time = (ms) => element("span", "muted", clockText(ms));
     const rows = [
@@ -166,12 +178,19 @@ function stateOf(vehicle) {
   return vehicle.hold ? `granted, held for ${seconds(vehicle.hold)}` : "granted";
 }
 
+function conductOf({ strategic, lied }) {
+  return lied ? ", lied" : strategic ? ", strategic" : "";
+}
+
 function showVehicles(place) {
   const time = (ms) => (ms === null ? "–" : clockText(ms, true));
   const rows = place.vehicles
     .filter((vehicle) => vehicle.waiting || (vehicle.end ?? vehicle.desired) >= place.now_ms)
     .slice(0, 50)
-    .map((v) => [v.name, v.movement, stateOf(v), time(v.desired), time(v.start), `${v.revisions}`]);
+    .map((v) => {
+      const state = stateOf(v) + conductOf(v);
+      return [v.name, v.movement, state, time(v.desired), time(v.start), `${v.revisions}`];
+    });
   refill("vehicles", rows, () =>
     rows.map(([name, ...cells]) => {
       const head = Object.assign(element("th", "", name), { scope: "row" });
@@ -181,13 +200,14 @@ function showVehicles(place) {
 }
 
 function describe(vehicle) {
-  const { name, movement, desired, start, asked, revisions } = vehicle;
+  const { name, movement, desired, start, first, revisions, truth } = vehicle;
   const off = start === null || desired === null ? "" : ` (${seconds(start - desired, true)})`;
   return [
     name,
-    `${movement}, ${stateOf(vehicle)}`,
+    `${movement}, ${stateOf(vehicle)}${conductOf(vehicle)}`,
     desired !== null && `desired ${clockText(desired, true)}`,
     start !== null && `slot ${clockText(start, true)}${off}`,
-    revisions && asked !== null && `revised ${revisions}×, first from ${clockText(asked, true)}`,
+    truth && `truly desires ${clockText(truth[1], true)}, and can from ${clockText(truth[0], true)}`,
+    revisions && first !== null && `revised ${revisions}×, first from ${clockText(first, true)}`,
   ].filter(Boolean);
 }

@@ -2,7 +2,8 @@
 // desired time, at the top, to its slot: upright if on time, and the flatter the further off.
 //
 // A vehicle here is {name, row, desired, start, end, marked, waiting, asked, hold}. With no
-// `start` it either waits or got no slot. `asked` is another time that it reported.
+// `start` it either waits or got no slot. `marked` is for one known to be strategic.
+// `asked` is its other time: the true one beside a claim or the reverse, or else its first report.
 // A mark is {kind, row, name, from, to}: a row that is closed, a vehicle's block, or a revoked slot.
 
 const AXIS_HEIGHT = 22;
@@ -159,13 +160,14 @@ function drawWish(pen, vehicle, row, x, spots) {
   if (vehicle.start === null && !vehicle.waiting) return drawCross(pen, at, row.mark, row.size);
   if (vehicle.asked !== null && vehicle.asked !== vehicle.desired) {
     const other = x(vehicle.asked);
+    const ink = vehicle.marked ? colours.orangeInk : colours.muted;
     line(
       pen,
       [
         [other, row.mark],
         [at, row.mark],
       ],
-      colours.orangeInk,
+      ink,
       1,
       [2, 2],
     );
@@ -175,7 +177,7 @@ function drawWish(pen, vehicle, row, x, spots) {
         [other, row.mark - row.size],
         [other, row.mark + row.size],
       ],
-      colours.orangeInk,
+      ink,
       1.5,
     );
   }

@@ -78,11 +78,18 @@ function take(fresh) {
     const drawn = place.junction.schematic ? "A schematic. " : "";
     setText(byId("drawing"), `${drawn}Positions are inferred from times.`);
   }
-  for (const vehicle of place.vehicles) vehicle.marked = vehicle.revisions > 0;
+  for (const vehicle of place.vehicles) {
+    vehicle.marked = vehicle.strategic;
+    vehicle.first = vehicle.asked;
+    if (vehicle.strategic) vehicle.asked = vehicle.truth?.[1] ?? null;
+  }
+  byId("board").classList.toggle("known", frame.knows_truth);
+  if (place.bills.length) byId("board").classList.add("billed");
   for (const mark of place.marks) mark.to ??= Infinity;
   showFigures(frame);
   showClosures(place);
   showRounds(place);
+  showBills(place);
   if (byId("listing").open) showVehicles(place);
   drawnFor = null;
 }
