@@ -12,8 +12,8 @@ from msgspec.structs import asdict
 
 from rsu.brokers.local import local_broker
 from rsu.cli.options import FOLDER
-from rsu.cli.outcomes import print_results, print_scores
-from rsu.cli.output import json_option, note, print_json, say
+from rsu.cli.outcomes import print_results, print_scores, settle_option
+from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.cli.signals import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
@@ -23,6 +23,7 @@ from rsu.mqtt.endpoint import Endpoint
 from rsu.results import Results
 from rsu.settings import Settings
 from rsu.studies.demo import INTERSECTION, Demo
+from rsu.studies.lesson import Lesson
 from rsu.trips import Outcome, claims_falsely
 from vehicle_agents.traffic import AHEAD_MS
 
@@ -31,11 +32,15 @@ from vehicle_agents.traffic import AHEAD_MS
 @click.option("--out", type=FOLDER, help="Leave a log and its HTML report in this folder.")
 @click.option("--watch", is_flag=True, help="Open the live page, and go on until Ctrl-C.")
 @unit_options
+@settle_option
 @json_option
-def command(*, out: Path | None, watch: bool, unit_flags: UnitFlags, as_json: bool) -> None:
+def command(
+    *, out: Path | None, watch: bool, unit_flags: UnitFlags, settle: bool, as_json: bool
+) -> None:
     """Run a broker, the unit and a mixed fleet over real MQTT, and compare the policies.
 
-    Here the layout defaults to four-way.
+    It ends with a lie that pays under mechanism, and does not under rolling with bills. Here the
+    layout defaults to four-way.
     """
     settings, policy = unit_flags.resolve(Settings(layout=FOUR_WAY, seed=secrets.randbits(52)))
     if settings.horizon_ms < AHEAD_MS + settings.tick_ms:
@@ -69,9 +74,9 @@ def command(*, out: Path | None, watch: bool, unit_flags: UnitFlags, as_json: bo
     with local_broker() as broker:
         tell(f"{broker.name} is listening on {broker.url}.")
         endpoint = Endpoint.parse(broker.url)
-        demo = Demo(settings, policy, endpoint)
+        demo = Demo(settings, policy, endpoint, settle=settle)
         live = asyncio.run(run(demo, endpoint))
-    compared = demo.compare()
+    compared, lesson = demo.compare(), demo.lesson()
     if log is not None and report is not None:
         from rsu.views.report import write_report
 
@@ -79,19 +84,46 @@ def command(*, out: Path | None, watch: bool, unit_flags: UnitFlags, as_json: bo
     if as_json:
         files = {"log": log and str(log), "report": report and str(report)}
         head = {"broker": broker.kind, "policy": settings.policy, "seed": settings.seed}
-        print_json(head | asdict(live) | {"policies": compared} | files)
+        print_json(head | asdict(live) | {"policies": compared, "lesson": lesson} | files)
     else:
         say()
         print_results(live)
         say()
-        say(f"The same {len(demo.trips)} vehicles under each policy, in virtual time:")
+        paying = ", with bills for payments" * settle
+        say(f"The same {len(demo.trips)} vehicles under each policy, in virtual time{paying}:")
         print_scores("policy", compared)
         say(f"Verdicts: {'; '.join(f'{name} {it.verdict}' for name, it in compared.items())}")
         say("So few vehicles prove little. `rsu sweep` compares the policies on thousands.")
         if out is not None:
             say(f"The log is {log}, and the report {report}.")
+        say()
+        _print_lesson(lesson)
     if any(results.verdict == "unsafe" for results in (live, *compared.values())):
         raise SystemExit(1)
+
+
+def _print_lesson(lesson: Lesson) -> None:
+    say(
+        f"Each of {lesson.vehicles} vehicles then lied about its times, with all others honest. "
+        f"Under mechanism that pays for {lesson.pays}."
+    )
+    if lesson.pays:
+        say(f"Under rolling with bills, the same lie still pays for {lesson.still_pays} of those.")
+    if (example := lesson.example) is None:
+        say("So this traffic has no lie to show that only the first rewards.")
+        return
+    say(f"For example, {example.vehicle} {example.lie}:")
+    rows: list[list[object]] = []
+    for name, trial in (("mechanism", example.mechanism), ("rolling with bills", example.rolling)):
+        for conduct, end in (("honest", trial.honest), ("lying", trial.lying)):
+            bill, total = end.bill if trial is example.rolling else None, end.cost_s2 + end.bill
+            rows.append([f"{name}, {conduct}", f"{end.deviation_s:+g}", end.cost_s2, bill, total])
+    print_table([example.vehicle, "slot, s", "cost, s²", "bill", "together"], rows)
+    loss = -example.rolling.gain_s2
+    say(
+        f"The lie gains {example.mechanism.gain_s2:.2f} s² under mechanism, and "
+        f"{f'loses {loss:.2f} s²' if loss >= 0.005 else 'nothing'} under rolling with bills."
+    )
 
 
 def _line(outcome: Outcome, began_ms: int) -> str:

@@ -68,7 +68,8 @@ _MAX_TRAFFICS = 24
     "--strategy",
     default="best-responder",
     metavar="NAME",
-    help="What they play: best-responder, blind, or FILE.py:NAME.  [default: best-responder]",
+    help="What they play: best-responder, blind, trickster, reckless, or FILE.py:NAME.  "
+    "[default: best-responder]",
 )
 @click.option(
     "--seeds",

@@ -15,6 +15,7 @@ from rsu.results import Results
 from rsu.scheduling import POLICIES, Policy
 from rsu.service.server import serve
 from rsu.settings import Settings
+from rsu.studies.lesson import Lesson, find_lesson
 from rsu.trips import Outcome, Trip
 from rsu.unit import Unit
 from vehicle_agents.live import run_fleet
@@ -29,12 +30,16 @@ _EVERY_NTH_LIES = 3
 # Endless traffic must stay below what the junction can carry.
 _ENDLESS_LOAD = 0.6
 _MAX_COMPARED = 200
+_MAX_TRIED = 24
 
 
 class Demo:
-    def __init__(self, settings: Settings, policy: Policy, endpoint: Endpoint) -> None:
+    def __init__(
+        self, settings: Settings, policy: Policy, endpoint: Endpoint, *, settle: bool = False
+    ) -> None:
         self.trips: deque[Trip] = deque(maxlen=_MAX_COMPARED)
         self.truths = Truths()
+        self._settle = settle
         self._settings, self._policy, self._endpoint = settings, policy, endpoint
         self._recorders: list[Recorder] = []
 
@@ -100,10 +105,16 @@ class Demo:
         trips = sorted(self.trips, key=lambda trip: trip.desired_ms)
         return {
             name: simulate(
-                Unit(replace(self._settings, policy=name), [INTERSECTION], policy=policy), trips
+                Unit(replace(self._settings, policy=name), [INTERSECTION], policy=policy),
+                trips,
+                settle=self._settle,
             )
             for name, policy in (POLICIES | {self._policy.name: self._policy}).items()
         }
+
+    def lesson(self) -> Lesson:
+        trips = sorted(self.trips, key=lambda trip: trip.desired_ms)
+        return find_lesson(self._settings, trips[-_MAX_TRIED:])
 
 
 def _traffic(settings: Settings, *, endless: bool) -> Iterable[Trip]:

@@ -4,7 +4,7 @@ import pytest
 
 from rsu import Settings, Unit
 from rsu.layout import FOUR_WAY, SINGLE
-from rsu.logs import Recorder, open_log
+from rsu.logs import Recorder, open_log, settle
 from rsu.protocol import Message, Report, decode_allocation, encode
 from rsu.studies import liars
 from rsu.studies.liars import judge_liars
@@ -32,7 +32,8 @@ def play(settings, trips, log=None, **options):
     [
         ("mechanism", SINGLE, 1000, "best-responder"),
         ("mechanism", FOUR_WAY, 2500, "best-responder"),
-        ("rolling", SINGLE, 1000, "best-responder"),
+        ("rolling", SINGLE, 1000, "reckless"),
+        ("vcg", SINGLE, 1000, "reckless"),
     ],
 )
 def test_lone_liars_gain_and_victims_are_those_of_the_honest_run(
@@ -54,7 +55,9 @@ def test_lone_liars_gain_and_victims_are_those_of_the_honest_run(
             assert (liar.vehicle, liar.cut) == (name, False)
             assert liar.gain_s2 == pytest.approx(-losses.pop(name, 0), abs=1e-5)
             assert dict(liar.losses_s2) == pytest.approx(losses, abs=1e-5)
-            billed = honest_billed[name] - play(settings, mixed, settle=True)[name]
+            (own,) = [it for it in settle(open_log(tmp_path / "run.log")) if it.vehicle == name]
+            cost = ((own.start - trips[place].desired_ms) / 1000) ** 2
+            billed = honest_billed[name] - cost - own.bill
             assert liar.billed_gain_s2 == pytest.approx(billed, abs=1e-5)
             gains.append(liar.gain_s2)
     assert max(gains) > 0
@@ -86,7 +89,7 @@ def starts_if(log, liar=None):
 
 def test_among_many_liars_each_is_judged_as_by_the_whole_log_without_its_lie(tmp_path):
     settings = Settings(layout=FOUR_WAY, seed=3)
-    trips = {trip.vehicle: trip for trip in Poisson(settings, 2200, 40)}
+    trips = {trip.vehicle: trip for trip in Poisson(settings, 2200, 60)}
     play(settings, list(trips.values()), tmp_path / "run.log", mix=Mix(0.4))
     log = open_log(tmp_path / "run.log")
     judged, really = judge_liars(log).judged, starts_if(log)

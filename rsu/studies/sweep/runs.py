@@ -20,7 +20,7 @@ from rsu.trips import Outcome, Trip
 from rsu.unit import Unit
 from vehicle_agents.mix import Mix
 from vehicle_agents.simulation import simulate
-from vehicle_agents.strategies import load_strategy
+from vehicle_agents.strategies import Strategy, load_strategy
 from vehicle_agents.traffic import Poisson
 
 
@@ -131,7 +131,7 @@ def run_cell(cell: Cell) -> Run:
 def keys_of(cells: Sequence[Cell]) -> list[str]:
     """A name for each cell that changes with its inputs, the release and the users' own code."""
     policies = {name: _source_of(load_policy(name).plan) for name in {c.policy for c in cells}}
-    strategies = {n: _source_of(load_strategy(n).choose) for n in {c.strategy for c in cells}}
+    strategies = {name: _sources_of(load_strategy(name)) for name in {c.strategy for c in cells}}
     # The keys in users' journals hash each built-in's file as it was in 0.1.0. That text is kept
     # as a salt, so that tidying such a file does not cost them their finished runs.
     salts = msgspec.json.decode(Path(__file__).with_name("salts.json").read_bytes())
@@ -156,6 +156,10 @@ def _text_of(cell: Cell) -> bytes:
         if getattr(cell.settings, name) == getattr(defaults, name):
             del fields["settings"][name]
     return msgspec.json.encode(fields)
+
+
+def _sources_of(strategy: Strategy) -> bytes:
+    return b"".join(_source_of(part) for part in (strategy.choose, strategy.tricks) if part)
 
 
 def _source_of(function: object) -> bytes:
