@@ -2,7 +2,7 @@
 
 Each mutant runs in a fork of this process, against the tests that reach its line, quickest first.
 One that outlasts TESTS_S of them meets hostile traffic. If that shows a change to a safety result,
-or an exception, it gets the rest of its tests, and is a miss if it survives those too.
+or an exception, it gets more tests, and is a miss if it survives those too.
 
 RSU_MUTANTS names a file of lines like those that this writes for survivors, to run only those.
 """
@@ -31,9 +31,11 @@ from benchmarks.support.mutants import ROOT, Mutant, mutants_of, mutants_of_tran
 TESTS = [
     "tests/safety",
     *(f"tests/core/test_{name}.py" for name in ("crashes", "edges", "occupancy", "plans")),
-    *(f"tests/core/test_{name}.py" for name in ("rolling", "safety_rules", "unit")),
+    *(f"tests/core/test_{name}.py" for name in ("rolling", "safety_rules", "table", "unit")),
 ]
-TESTS_S, TRAFFIC_S = 0.5, 0.4
+SLOW = "hindsight or overload or memory or coin_is_fair or weighted_plans or both_lose"
+# Processor time for a mutant's first tests, its traffic, and its further tests.
+TESTS_S, TRAFFIC_S, MORE_S = 0.1, 0.1, 1.0
 KINDS = {
     "same": "survive, and change nothing in the traffic",
     "answers": "survive, and change only other answers or counts",
@@ -44,7 +46,7 @@ KINDS = {
 
 
 class Run(NamedTuple):
-    """A test, or a case of traffic, with its time and the lines that it reaches."""
+    """A test, or a case of traffic, with its time when traced, and the lines that it reaches."""
 
     call: Callable[[], str | None]
     seconds: float
@@ -54,13 +56,18 @@ class Run(NamedTuple):
         return not mutant.lines or not self.lines[mutant.path].isdisjoint(mutant.lines)
 
 
-def _mutants() -> Iterator[Mutant]:
-    for path in sorted([*ROOT.glob("rsu/unit/*.py"), *ROOT.glob("rsu/safety/*.py")]):
+def _mutants_in(room: str) -> Iterator[Mutant]:
+    for path in sorted(ROOT.glob(f"rsu/{room}/*.py")):
         if path.stem not in ("__init__", "road"):
             yield from mutants_of(path.relative_to(ROOT).as_posix())
+
+
+def _mutants() -> Iterator[Mutant]:
     yield from mutants_of("rsu/scheduling/table.py")
     yield from mutants_of("rsu/scheduling/rounds.py", "fault_in")
     yield from mutants_of_transitions()
+    yield from _mutants_in("unit")
+    yield from _mutants_in("safety")
 
 
 def _tests() -> list[Callable[[], None]]:
@@ -75,6 +82,7 @@ def _tests() -> list[Callable[[], None]]:
                     calls.append(partial(item.obj, **given))
 
     flags = ["--collect-only", "-p", "no:terminal", "-o", "addopts=--import-mode=importlib"]
+    flags += ["-k", f"not ({SLOW})"]
     if pytest.main([*flags, *(str(ROOT / path) for path in TESTS)], [Collector()]):
         sys.exit("The tests could not be collected.")
     return calls
@@ -92,39 +100,34 @@ def _measured(call: Callable, paths: set[str]) -> Run:
 
     tracers = {str(ROOT / path): tracer(lines[path].add) for path in paths}
     began_s = time.process_time()
-    call()
-    seconds = time.process_time() - began_s
     sys.settrace(lambda frame, *_: tracers.get(frame.f_code.co_filename))
     call()
     sys.settrace(None)
-    return Run(call, seconds, lines)
-
-
-def _within(seconds: float, runs: list[Run]) -> int:
-    """How many of the first fit in this time."""
-    for count, run in enumerate(runs):
-        if (seconds := seconds - run.seconds) < 0:
-            return count
-    return len(runs)
+    return Run(call, time.process_time() - began_s, lines)
 
 
 def _fate(mutant: Mutant, tests: list[Run], cases: list[Run]) -> str:
-    def kill(some: list[Run]) -> bool:
-        for test in some:
+    untried = iter(tests)
+
+    def is_killed(seconds: float) -> bool:
+        until_s = time.process_time() + seconds
+        for test in untried:
             # A mutant that loops is killed by the signal.
-            signal.setitimer(signal.ITIMER_PROF, 0.5 + 10 * test.seconds)
+            signal.setitimer(signal.ITIMER_PROF, 0.2 + 3 * test.seconds)
             try:
                 test.call()
             except (Exception, pytest.fail.Exception):
                 return True
+            if time.process_time() > until_s:
+                break
         return False
 
     mutant.install()
-    if kill(tests[: (first := _within(TESTS_S, tests))]):
+    if is_killed(TESTS_S):
         return "killed"
     fate = "same" if cases else "unreached"
     signal.signal(signal.SIGPROF, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_PROF, 10)
+    signal.setitimer(signal.ITIMER_PROF, 1)
     began_s = time.process_time()
     for case in cases:
         try:
@@ -134,7 +137,7 @@ def _fate(mutant: Mutant, tests: list[Run], cases: list[Run]) -> str:
         if fate in ("safety", "raises") or time.process_time() > began_s + TRAFFIC_S:
             break
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
-    return "killed" if fate in ("safety", "raises") and kill(tests[first:]) else fate
+    return "killed" if fate in ("safety", "raises") and is_killed(MORE_S) else fate
 
 
 def _fates(mutants: list[Mutant]) -> Iterator[tuple[Mutant, str]]:
@@ -142,7 +145,6 @@ def _fates(mutants: list[Mutant]) -> Iterator[tuple[Mutant, str]]:
     tests = sorted((_measured(call, paths) for call in _tests()), key=lambda run: run.seconds)
     of_unit, of_checker = [], []
     for case in map(Case, SEEDS):
-        case.learn()
         of_unit.append(_measured(case.of_unit, paths))
         of_checker.append(_measured(case.of_checker, paths))
     gc.disable()

@@ -10,7 +10,7 @@ from rsu.logs import SafetyChecker
 from rsu.logs.units import checker_from
 from tests.core.traffic import Traffic
 
-SEEDS = range(10_000, 10_120)
+SEEDS = range(10_000, 10_060)
 
 
 class Case:
@@ -30,8 +30,6 @@ class Case:
             (settings, records, [_tampered(step, rng, share) for step in steps])
             for settings, records, steps in self._lives
         ]
-
-    def learn(self) -> None:
         self._answers, self._alarms = list(self._run_unit()), list(self._run_checkers())
 
     def of_unit(self) -> str | None:
