@@ -1,12 +1,14 @@
 """Slots against signals in SUMO, and safety under stress, over seeds 1 to 3.
 
-RSU_TEST_DATA names a folder that holds sumo/cologne1 and sumo/ingolstadt1 from RESCO. Without it,
-only the four-arm junction is run.
+RSU_TEST_DATA names a folder that holds sumo/cologne1, sumo/ingolstadt1 and sumo/ingolstadt7 from
+RESCO, and sumo/acosta from SUMO's Bologna scenarios. Without it, only the four-arm junction is run.
 """
 
+import math
 import os
 import random
 import tempfile
+import time
 import xml.etree.ElementTree as ET
 from collections import Counter
 from collections.abc import Callable
@@ -18,13 +20,22 @@ from typing import TYPE_CHECKING
 from benchmarks.support.figures import Figures
 from rsu.settings import Settings
 from rsu.sumo.scenario import Scenario, four_arm, read_scenario
+from rsu.sumo.tools import run_tool
 from vehicle_agents.mix import Mix
 from vehicle_agents.network import PERFECT, Impairment
 
 if TYPE_CHECKING:
     from rsu.sumo.summary import Journeys
 
-SCENARIOS = ("cologne1", "ingolstadt1")
+# Each one's configuration, its seconds of demand, and the most delay as a share of the best
+# signal's.
+SCENARIOS = {
+    "cologne1": ("cologne1.sumocfg", None, 0.45),
+    "ingolstadt1": ("ingolstadt1.sumocfg", None, 0.45),
+    "ingolstadt7": ("ingolstadt7.sumocfg", None, 0.7),
+    "acosta": ("run.sumocfg", 900, 0.7),
+}
+STRESSED = ("cologne1", "ingolstadt1")
 RATES_PER_HOUR = (400, 1200, 2000, 2800, 3600, 4400)
 FOUR_ARM_S = 900
 OURS = "mechanism"
@@ -104,19 +115,32 @@ def _run(where: Path | int, case: str, seed: int, duration_s: int | None) -> "Jo
         return run(study, Settings(seed=seed), folder, options, impairment=impairment)
 
 
+def processor_ratio(config: Path) -> float:
+    """Slots, with their layouts and judges, against the `sumo` program alone at the same step."""
+    began_s = time.process_time()
+    _run(config, OURS, 1, None)
+    ours_s, before = time.process_time() - began_s, os.times()
+    run_tool("sumo", "-c", config, "--step-length", 0.1, "--seed", 1, "--no-step-log")
+    return ours_s / (sum(os.times()[2:4]) - sum(before[2:4]))
+
+
 def _measure(
-    figures: Figures, pool: ProcessPoolExecutor, where: Path | int, cases: tuple[str, ...]
+    figures: Figures,
+    pool: ProcessPoolExecutor,
+    where: Path | int,
+    cases: tuple[str, ...],
+    duration_s: int | None = None,
 ) -> tuple[float, float]:
     """Judge the safety of each case of ours. Gives our mean delay, and the best signal's."""
     from rsu.sumo.comparison import pooled
     from rsu.sumo.summary import Summary
 
-    seeds, duration_s = ((1,), 150) if figures.quick else ((1, 2, 3), None)
+    seeds, duration_s = ((1,), 150) if figures.quick else ((1, 2, 3), duration_s)
     jobs = {case: [pool.submit(_run, where, case, s, duration_s) for s in seeds] for case in cases}
     delays_s = {}
     for case, futures in jobs.items():
         total = pooled([future.result() for future in futures])
-        delays_s[case] = total.mean_delay_s or 0.0
+        delays_s[case] = math.inf if total.mean_delay_s is None else total.mean_delay_s
         figures.show(f"  {case}: mean delay", f"{delays_s[case]:.2f} s")
         if isinstance(total, Summary):
             harm = {
@@ -141,15 +165,19 @@ def main() -> None:
             figures.show("not run", "install the extra `sumo`")
             return
         data = os.environ.get("RSU_TEST_DATA")
-        for name in SCENARIOS:
-            config = Path(data or "", "sumo", name, f"{name}.sumocfg").resolve()
+        for name, (file, duration_s, most) in SCENARIOS.items():
+            config = Path(data or "", "sumo", name, file).resolve()
             if not (data and config.exists()):
                 figures.show(name, f"not run: RSU_TEST_DATA names no folder with sumo/{name}")
                 continue
             figures.show(name, "")
-            ours_s, best_s = _measure(figures, pool, config, (OURS, *SIGNALS, *OTHERS, *STRESSES))
-            saved = 1 - ours_s / best_s
-            figures.judge("  below the best signal", f"{saved:.0%}", "40%", saved >= 0.4)
+            cases = (OURS, *SIGNALS, *((*OTHERS, *STRESSES) if name in STRESSED else ()))
+            ours_s, best_s = _measure(figures, pool, config, cases, duration_s)
+            share = ours_s / best_s
+            figures.judge("  of the best signal's", f"{share:.2f}", str(most), share <= most)
+            if duration_s is None and not figures.quick:
+                times = pool.submit(processor_ratio, config).result()
+                figures.judge("  processor time, to plain SUMO's", f"{times:.1f}", "5", times <= 5)
         for rate in RATES_PER_HOUR[:: 3 if figures.quick else 1]:
             figures.show(f"four-arm, {rate:,} vehicles an hour", "")
             ours_s, best_s = _measure(figures, pool, rate, (OURS, *SIGNALS))

@@ -11,11 +11,25 @@ from rsu.cli.options import EXISTING_FILE, FILE, FOLDER, given_flags
 from rsu.cli.outcomes import slots_option
 from rsu.cli.output import json_option
 from rsu.cli.unit_options import unit_options
-from rsu.sumo.scenario import DEFAULT_DURATION_S, DEFAULT_MARGIN_MS, DEFAULT_RATE_PER_HOUR
+from rsu.sumo.scenario import (
+    DEFAULT_DURATION_S,
+    DEFAULT_JOIN_M,
+    DEFAULT_MARGIN_MS,
+    DEFAULT_RATE_PER_HOUR,
+)
 from rsu.sumo.tools import need_sumo
 
 # With --save-layout and none but these, there is nothing to run.
-_LAYOUT_FLAGS = {"sumocfg", "junctions", "intersection", "margin_ms", "lanes", "as_json"}
+_LAYOUT_FLAGS = {
+    "sumocfg",
+    "junctions",
+    "intersection",
+    "margin_ms",
+    "lanes",
+    "join_m",
+    "no_turn_limit",
+    "as_json",
+}
 
 
 @click.command("sumo")
@@ -49,6 +63,24 @@ _LAYOUT_FLAGS = {"sumocfg", "junctions", "intersection", "margin_ms", "lanes", "
     default=DEFAULT_MARGIN_MS,
     help=f"The time between two vehicles on the same ground.  [default: {DEFAULT_MARGIN_MS}]",
 )
+@click.option(
+    "--join-m",
+    type=click.FloatRange(0, 50),
+    default=DEFAULT_JOIN_M,
+    help=f"Run signals nearer to each other than this as one.  [default: {DEFAULT_JOIN_M}]",
+)
+@click.option(
+    "--no-turn-limit",
+    is_flag=True,
+    help="Leave a network that has no turning speeds without them.",
+)
+@click.option(
+    "--stalls",
+    type=float,
+    metavar="SHARE",
+    help="The share of vehicles that stall in a junction, and say `blocked`.  [default: 0]",
+)
+@click.option("--stall-ms", type=int, help="For up to this long.  [default: 60000]")
 @click.option("--compare", is_flag=True, help="Run signals and other rivals on the same demand.")
 @click.option(
     "--seeds",

@@ -1,5 +1,6 @@
 """The flags of `rsu sumo`, checked and passed on. Imported once SUMO is known to be there."""
 
+import math
 import shlex
 import tempfile
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ from rsu.views.plots.files import check_path
 from rsu.views.report import write_report
 from vehicle_agents.network import PERFECT, Impairment
 from vehicle_agents.sumo.run import Options
+from vehicle_agents.trouble import Trouble
 
 _HEADER = (
     "control",
@@ -37,6 +39,7 @@ _HEADER = (
     "collisions",
     "teleports",
 )
+_MEASURES = ("control", "stops each", "CO₂ g each", "hard brakings", "least PET s", "PET under 1 s")
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Job:
     rate: float | None
     lanes: int | None
     margin_ms: int
+    join_m: float
+    no_turn_limit: bool
+    stalls: float | None
+    stall_ms: int | None
     compare: bool
     seeds: int
     no_slots: bool
@@ -83,6 +90,11 @@ class Job:
                 tell = say if layout_only and not self.as_json else note
                 tell(f"To serve the layout: rsu serve --broker URL {flags}")
 
+    @property
+    def _trouble(self) -> Trouble:
+        length = {} if self.stall_ms is None else {"stall_ms": self.stall_ms}
+        return Trouble(stalls=self.stalls or 0.0, **length)
+
     def _check_flags(self) -> None:
         given, live = self.unit_flags.given, self.endpoint is not None
         unit_only = ", ".join(sorted(set(given) - {"seed", "policy"}))
@@ -96,6 +108,16 @@ class Job:
             (
                 self.duration is not None and not 0 < self.duration <= 1e7,
                 "--duration must be above 0 and at most 1e7 s",
+            ),
+            (
+                self.no_turn_limit and not self.sumocfg,
+                "the four-arm junction has turning speeds, so --no-turn-limit does not apply",
+            ),
+            (math.isnan(self.join_m), "--join-m must be a number"),
+            (self.stall_ms is not None and not self.stalls, "--stall-ms needs --stalls"),
+            (
+                self._trouble.stalls and (self.compare or self.no_slots),
+                "vehicles stall only under slots: drop --stalls, or --compare and --no-slots",
             ),
             (self.plot and not self.compare, "--plot needs --compare"),
             (self.overwrite and not self.out, "--overwrite needs --out"),
@@ -136,7 +158,23 @@ class Job:
             rate = scenarios.DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
             duration_s = self.duration or scenarios.DEFAULT_DURATION_S
             scenario = scenarios.four_arm(work, rate, duration_s, lanes=self.lanes or 1)
-        study = prepare(scenario, work, self.junctions, self.margin_ms)
+        study = prepare(
+            scenario,
+            work,
+            self.junctions,
+            self.margin_ms,
+            limit_turns=not self.no_turn_limit,
+            join_m=self.join_m,
+        )
+        if study.turns_limited:
+            note(
+                f"Turning speeds were added to the network, for {scenarios.TURN_MPS2} m/s² sideways"
+            )
+        for site in study.sites:
+            if len(names := list(site.junction.signals)) > 1:
+                note(f"Junctions {', '.join(map(repr, names))} are run as one")
+        for name, cause in study.kept.items():
+            note(f"Junction {name!r} keeps its signal: it {cause}")
         return study if self.intersection is None else study.named(self.intersection)
 
     def _run(self, series: Series, settings: Settings, policy: Policy) -> None:
@@ -148,7 +186,9 @@ class Job:
         mix = self.strategy_flags.mix(self.rate or scenarios.DEFAULT_RATE_PER_HOUR)
         record = self.out is not None and not self.no_slots
         with slots_file(self.slots) as write_slot:
-            options = Options(mix, not self.no_slots, self.gui, record, write_slot)
+            options = Options(
+                mix, not self.no_slots, self.gui, record, write_slot, trouble=self._trouble
+            )
             for seed in seeds:
                 folder = (self.out or series.work) / (f"seed-{seed}" if self.seeds > 1 else "")
                 name = series.add(replace(settings, seed=seed), own, options, folder)
@@ -165,6 +205,13 @@ class Job:
             "policy": None if self.no_slots else control,
             "seed": seeds[0],
             "junctions": [site.junction.id for site in sites],
+            "joined": {
+                s.junction.id: list(s.junction.signals)
+                for s in sites
+                if len(s.junction.signals) > 1
+            },
+            "kept_signals": series.study.kept,
+            "turns_limited": series.study.turns_limited,
             **asdict(total),
             "runs": [{"seed": seed, **asdict(run)} for seed, run in series.runs.items()],
         }
@@ -205,6 +252,21 @@ def _print(control: str, ours: Summary, comparison: Comparison | None) -> None:
         _HEADER,
         (
             (name, r.vehicles, r.arrived, r.mean_delay_s, r.p95_delay_s, r.collisions, r.teleports)
+            for name, r in rows.items()
+        ),
+    )
+    say()
+    print_table(
+        _MEASURES,
+        (
+            (
+                name,
+                r.mean_stops,
+                r.mean_co2_g,
+                r.hard_brakings,
+                r.min_encroachment_s,
+                r.close_encroachments,
+            )
             for name, r in rows.items()
         ),
     )

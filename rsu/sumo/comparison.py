@@ -10,6 +10,7 @@ from msgspec import Struct
 from rsu.sumo.summary import Journeys, worst
 
 _Result = TypeVar("_Result", bound=Journeys)
+_COMBINE: dict[str, Any] = {"mean": fmean, "p95": fmean, "max": max, "min": min}
 
 
 class Comparison(Struct, frozen=True):
@@ -21,12 +22,15 @@ class Comparison(Struct, frozen=True):
 
 
 def pooled(results: Sequence[_Result]) -> _Result:
-    """Counts are summed over the runs. Times are their mean, or their most if they are a most."""
+    """Counts are summed over the runs. Other figures are their mean, their most or their least."""
     fields: dict[str, Any] = {}
     for name in results[0].__struct_fields__:
         values = [value for result in results if (value := getattr(result, name)) is not None]
-        if name.endswith("_s"):
-            combine: Any = max if name.startswith("max_") else fmean
+        if name.endswith("delay_s") and any(
+            r.vehicles and getattr(r, name) is None for r in results
+        ):
+            fields[name] = None  # A run that locked has none, and must not drop out of the mean.
+        elif combine := _COMBINE.get(name.partition("_")[0]):
             fields[name] = round(combine(values), 3) if values else None
         elif name == "verdict":
             fields[name] = worst(values)

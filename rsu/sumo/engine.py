@@ -7,7 +7,9 @@ import subprocess
 import sys
 import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +41,7 @@ _FIXED = {
     "output-prefix": "",
     "human-readable-time": "false",
     "device.tripinfo.probability": 1,
+    "device.emissions.probability": 1,
     "verbose": "false",
     "no-step-log": "true",
     "no-warnings": "true",
@@ -112,6 +115,33 @@ class Engine:
         span_s = math.inf if self.end_s is None else self.end_s - self.begin_s
         return sum(-vehicles.getDepartDelay(name) < span_s for name in loaded)
 
+    def routes(self) -> set[tuple[str, ...]]:
+        """Before the first step. A trip that has only its ends gets the quickest way between
+        them."""
+        api, routes = self.api, set()
+
+        @cache
+        def onward(start: str, end: str) -> tuple[str, ...]:
+            lanes = (f"{start}_{index}" for index in range(api.edge.getLaneNumber(start)))
+            linked = (
+                link[0].rpartition("_")[0] for lane in lanes for link in api.lane.getLinks(lane)
+            )
+            return (end,) if end in linked else api.simulation.findRoute(start, end).edges[1:]
+
+        for edges in {api.route.getEdges(name) for name in api.route.getIDList()}:
+            routes.add((edges[0], *(edge for pair in pairwise(edges) for edge in onward(*pair))))
+        return routes
+
+    def edges_left_by(self, classes: Collection[str]) -> set[str]:
+        """Run to the end, and give the edges from which vehicles of these classes drive on."""
+        vehicles, edges = self.api.vehicle, set()
+        while not self.finished:
+            self.step()
+            for name in self.api.simulation.getDepartedIDList():
+                if vehicles.getVehicleClass(name) in classes:
+                    edges.update(vehicles.getRoute(name)[:-1])
+        return edges
+
     def step(self) -> None:
         next_s = (self.now_ms + STEP_MS) / 1000
         if self._demand_open and self.end_s is not None and next_s >= self.end_s:
@@ -147,8 +177,12 @@ def running(scenario: Scenario, seed: int, folder: Path, *, gui: bool = False) -
         "statistic-output": folder / "statistics.xml",
         "error-log": log,
     }
-    if scenario.additional:
-        options["additional-files"] = ",".join(map(str, scenario.additional))
+    for option, paths in (
+        ("additional-files", scenario.additional),
+        ("route-files", scenario.routes),
+    ):
+        if paths:
+            options[option] = ",".join(map(str, paths))
     arguments = [text for name, value in options.items() for text in (f"--{name}", str(value))]
     failures = (libsumo.TraCIException, libsumo.FatalTraCIError)
     failures += (traci.TraCIException, traci.FatalTraCIError)  # type: ignore[assignment]

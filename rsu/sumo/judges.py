@@ -144,12 +144,15 @@ class Referee:
         self.ungranted: list[str] = []
         self.slot_errors_ms: list[float] = []
         self._api, self._id, self._grants = api, junction.id, grants
-        self._signal = junction.signal
+        self._signals = set(junction.signals.values())
         # For each lane inside or after the junction, how far its start is past the stop line.
         self._past_line_m = {way.exit.lane: way.length_m for way in junction.ways}
         for way in junction.ways:
             for index, stretch in enumerate(way.inside):
-                self._past_line_m[stretch.lane] = sum(s.length_m for s in way.inside[:index])
+                past_m = sum(s.length_m for s in way.inside[:index])
+                self._past_line_m[stretch.lane] = min(
+                    past_m, self._past_line_m.get(stretch.lane, past_m)
+                )
         self._entries = {way.entry.lane for way in junction.ways}
         self._lanes = self._entries | set(self._past_line_m)
         self._approaching: set[str] = set()
@@ -198,7 +201,7 @@ class Referee:
         signals = vehicles.getNextTLS(name) if name in vehicles.getIDList() else ()
         if not signals or vehicles.getLaneID(name) in self._past_line_m:
             return False
-        ahead_m = next((ahead_m for signal, _, ahead_m, _ in signals if signal == self._signal), 0)
+        ahead_m = next((ahead_m for signal, _, ahead_m, _ in signals if signal in self._signals), 0)
         return bool(vehicles.getSpeed(name) ** 2 / (2 * vehicles.getDecel(name)) < ahead_m - 0.5)
 
     def _enter(self, name: str, crossed_ms: float) -> None:

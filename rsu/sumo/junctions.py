@@ -1,8 +1,8 @@
-"""The junctions to control, as read from the network, and those that must be refused."""
+"""The junctions to control, as read from the network, and those that must keep their signal."""
 
 import hashlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,10 @@ RAIL_CLASSES = frozenset(
 _MAX_NAME = 100
 
 Point = tuple[float, float]
+
+
+class UndrivableError(Exception):
+    """Why slots cannot run a junction, as the rest of a sentence that begins with its name."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Way:
-    """One link: from the lane `entry`, along the whole chain of lanes `inside`, to `exit`."""
+    """From the lane `entry`, along the whole chain of lanes `inside`, to `exit`."""
 
     junction: str
     name: str
@@ -51,18 +55,27 @@ class Way:
         return sum(stretch.length_m for stretch in self.inside)
 
     @property
+    def edges(self) -> tuple[str, ...]:
+        """Its part of a route."""
+        lanes = (self.entry, *self.inside, self.exit)
+        return tuple(stretch.edge for stretch in lanes if not stretch.lane.startswith(":"))
+
+    @property
     def limit_mps(self) -> float:
         return min(stretch.limit_mps for stretch in (*self.inside, self.exit))
 
 
 @dataclass(frozen=True)
 class Junction:
-    """`id` is SUMO's, and `name` stands in topics. `signal` is None where there is none."""
+    """`id` is SUMO's, and `name` stands in topics.
+
+    `signals` has each of SUMO's junctions that it is made of, with its signal if it has one.
+    """
 
     id: str
     name: str
     centre: Point
-    signal: str | None
+    signals: Mapping[str, str | None]
     ways: tuple[Way, ...]
 
 
@@ -74,52 +87,67 @@ def topic_name(text: str, limit: int = _MAX_NAME) -> str:
     return f"{plain[: limit - 9]}~{hashlib.blake2b(text.encode(), digest_size=4).hexdigest()}"
 
 
-def read_junctions(net_file: Path, named: Sequence[str] = ()) -> list[Junction]:
-    """The signalised junctions, or those `named` with all others that share their signal.
+class Streets:
+    """A network file. `signals` has every junction, with its signal if it has one."""
 
-    A name may be a junction's or a signal's.
-    """
-    try:
-        net = sumolib.net.readNet(
-            str(net_file), withInternal=True, withPedestrianConnections=True, lxml=False
-        )
-    except (SAXException, KeyError, ValueError, IndexError, AttributeError, EOFError) as error:
-        raise InputError(f"{net_file.name} is not a SUMO network: {error}") from None
-    signals = {node.getID(): _signal_of(node) for node in net.getNodes()}
-    signalised = [
-        node.getID()
-        for node in net.getNodes()
-        if signals[node.getID()] or node.getType().startswith("rail_")
-    ]
-    for name in named:
-        if name not in signals and name not in signals.values():
-            raise InputError(
-                f"{net_file.name} has no junction {name!r}; its signalised ones are: "
-                f"{_some(signalised)}"
+    def __init__(self, path: Path) -> None:
+        try:
+            self._net = sumolib.net.readNet(
+                str(path), withInternal=True, withPedestrianConnections=True, lxml=False
             )
-    if not named and not signalised:
-        raise InputError(f"{net_file.name} has no signalised junction: name one with --junction")
-    wanted = {signals.get(name) or name for name in named}
-    chosen = [name for name in signals if name in named or signals[name] in wanted]
-    return [_junction(net, name, signals[name]) for name in sorted(chosen or signalised)]
+        except (SAXException, KeyError, ValueError, IndexError, AttributeError, EOFError) as error:
+            raise InputError(f"{path.name} is not a SUMO network: {error}") from None
+        self._name = path.name
+        self.signals = {node.getID(): _signal_of(node) for node in self._net.getNodes()}
+
+    def chosen(self, named: Sequence[str] = ()) -> list[str]:
+        """The signalised junctions, or those `named` with all others that share their signal.
+
+        A name may be a junction's or a signal's.
+        """
+        signals = self.signals
+        signalised = [
+            node.getID()
+            for node in self._net.getNodes()
+            if signals[node.getID()] or node.getType().startswith("rail_")
+        ]
+        for name in named:
+            if name not in signals and name not in signals.values():
+                raise InputError(
+                    f"{self._name} has no junction {name!r}; its signalised ones are: "
+                    f"{_some(signalised)}"
+                )
+        if not named and not signalised:
+            raise InputError(f"{self._name} has no signalised junction: name one with --junction")
+        wanted = {signals.get(name) or name for name in named}
+        return sorted([n for n in signals if n in named or signals[n] in wanted] or signalised)
+
+    def junction(self, name: str, rail_edges: Collection[str] = ()) -> Junction:
+        """Rail vehicles drive on from `rail_edges`. Raises UndrivableError."""
+        return _junction(self._net, name, self.signals[name], rail_edges)
+
+    def neighbours(self, name: str, within_m: float) -> list[str]:
+        """The junctions that an edge shorter than this leads to, or comes from."""
+        node = self._net.getNode(name)
+        edges = (e for e in (*node.getIncoming(), *node.getOutgoing()) if not e.getFunction())
+        ends = (
+            n for e in edges if e.getLength() < within_m for n in (e.getFromNode(), e.getToNode())
+        )
+        return sorted({end.getID() for end in ends} - {name})
 
 
 def _signal_of(node: Any) -> str | None:
     return next((link.getTLSID() for link in node.getConnections() if link.getTLSID()), None)
 
 
-def _junction(net: Any, name: str, signal: str | None) -> Junction:
+def _junction(net: Any, name: str, signal: str | None, rail_edges: Collection[str]) -> Junction:
     node = net.getNode(name)
-
-    def refuse(what: str) -> InputError:
-        return InputError(
-            f"junction {name!r} {what}; name the junctions to control with --junction"
-        )
-
     if node.getType().startswith("rail_"):
-        raise refuse(f"is a {node.getType().replace('_', ' ')}, and trains cannot keep slots")
+        raise UndrivableError(
+            f"is a {node.getType().replace('_', ' ')}, and trains cannot keep slots"
+        )
     if any(edge.getFunction() == "crossing" for edge in node.getIncoming()):
-        raise refuse("has pedestrian crossings, and pedestrians hold no slots")
+        raise UndrivableError("has pedestrian crossings, and pedestrians hold no slots")
     ways = []
     for link in node.getConnections():
         entry, leave = link.getFromLane(), link.getToLane()
@@ -127,10 +155,14 @@ def _junction(net: Any, name: str, signal: str | None) -> Junction:
         if entry.getEdge().getFunction() or leave.getEdge().getFunction() or not classes:
             continue
         if classes & RAIL_CLASSES and "passenger" not in classes and len(classes) < 12:
-            raise refuse(f"has rail tracks (lane {entry.getID()!r}), and trains cannot keep slots")
+            raise UndrivableError(
+                f"has rail tracks (lane {entry.getID()!r}), and trains cannot keep slots"
+            )
+        if entry.getEdge().getID() in rail_edges:
+            raise UndrivableError("is crossed by a rail vehicle, and trains cannot keep slots")
         if not link.getViaLaneID():
-            raise InputError(
-                f"junction {name!r} has no internal lanes, so its paths are unknown; rebuild the "
+            raise UndrivableError(
+                "has no internal lanes, so its paths are unknown; rebuild the "
                 "network with netconvert --no-internal-links false"
             )
         inside, via = [], link.getViaLaneID()
@@ -148,10 +180,10 @@ def _junction(net: Any, name: str, signal: str | None) -> Junction:
             )
         )
     if not ways:
-        raise refuse("has no way through it for vehicles")
+        raise UndrivableError("has no way through it for vehicles")
     x, y = node.getCoord()[:2]
     ways.sort(key=lambda way: way.name)
-    return Junction(name, topic_name(name), (x, y), signal, tuple(ways))
+    return Junction(name, topic_name(name), (x, y), {name: signal}, tuple(ways))
 
 
 def _stretch(lane: Any) -> Stretch:

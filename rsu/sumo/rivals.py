@@ -25,36 +25,38 @@ class Rivals:
         self._study, self._folder = study, folder / "rivals"
         self._folder.mkdir(exist_ok=True)
         self._junctions = [site.junction for site in study.sites]
-        self._signals = {junction.signal for junction in self._junctions}
+        self._signals = set(study.chosen.values())
         self._scenarios = {SHIPPED: study.shipped}
 
     @property
     def signals(self) -> list[str]:
         """The rivals that are traffic signals."""
-        shipped = [SHIPPED] if self._study.shipped == self._study.signalised else []
+        shipped = [SHIPPED] if None not in self._signals else []
         return [*shipped, *_SIGNAL_TYPES]
 
     def run(self, rival: str, seed: int, on_progress: OnProgress = unwatched) -> Journeys:
         if rival not in self._scenarios:
             self._scenarios[rival] = self._build(rival)
         with running(self._scenarios[rival], seed, self._folder) as engine:
+            observer = self._study.observer(engine.api, self._scenarios[rival])
             while not engine.finished:
                 engine.step()
+                observer.watch(engine.now_ms)
                 on_progress(engine.arrived)
-        return read_journeys(self._folder, self._junctions)
+        return read_journeys(self._folder, self._junctions, observer)
 
     def _build(self, rival: str) -> Scenario:
         stem = self._folder / rival.replace(" ", "-")
         nodes = ET.Element("nodes")
-        for junction in self._junctions:
-            ET.SubElement(nodes, "node", id=junction.id, type=_NODE_TYPES.get(rival, "priority"))
+        for name in self._study.chosen:
+            ET.SubElement(nodes, "node", id=name, type=_NODE_TYPES.get(rival, "priority"))
         ET.ElementTree(nodes).write(f"{stem}.nod.xml")
-        scenario = self._study.signalised.rebuilt(Path(f"{stem}.net.xml"), "-n", f"{stem}.nod.xml")
+        scenario = self._study.shipped.rebuilt(Path(f"{stem}.net.xml"), "-n", f"{stem}.nod.xml")
         if rival in _SIGNAL_TYPES:
             # Without its old signal, a junction gets the programme that netconvert thinks best.
-            for node, junction in zip(nodes, self._junctions, strict=True):
+            for node, (name, signal) in zip(nodes, self._study.chosen.items(), strict=True):
                 node.attrib |= {"type": "traffic_light", "tlType": _SIGNAL_TYPES[rival]}
-                node.attrib["tl"] = junction.signal or junction.id
+                node.attrib["tl"] = signal or name
             ET.ElementTree(nodes).write(f"{stem}.nod.xml")
             scenario = scenario.rebuilt(Path(f"{stem}.2.net.xml"), "-n", f"{stem}.nod.xml")
         additional = (

@@ -1,6 +1,8 @@
 """A SUMO scenario on disk: the user's, or the four-arm one that needs no data."""
 
+import gzip
 import math
+import os
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +12,12 @@ from rsu.errors import InputError
 from rsu.sumo.tools import run_tool
 
 DEFAULT_MARGIN_MS = 600
+DEFAULT_JOIN_M = 30.0
 DEFAULT_RATE_PER_HOUR = 1600.0
 DEFAULT_DURATION_S = 600.0
 MAX_RATE_PER_HOUR = 20_000.0
+# The sideways acceleration from which netconvert works out turning speeds by default.
+TURN_MPS2 = 5.5
 
 _ARM_M = 250
 _ARMS = {"north": (0, 1), "east": (1, 0), "south": (0, -1), "west": (-1, 0)}
@@ -22,12 +27,19 @@ _TURN_SHARES = {1: 0.15, 2: 0.7, 3: 0.15}
 
 @dataclass(frozen=True)
 class Scenario:
-    """`net` and `additional` replace those of `config`. `duration_s` cuts the demand short."""
+    """The files here replace those of `config`. `duration_s` cuts the demand short."""
 
     config: Path
     net: Path
     additional: tuple[Path, ...] = ()
     duration_s: float | None = None
+    routes: tuple[Path, ...] = ()
+
+    @property
+    def has_turning_speeds(self) -> bool:
+        with gzip.open(self.net) if self.net.suffix == ".gz" else self.net.open("rb") as file:
+            _, root = next(ET.iterparse(file, ("start",)))
+        return float(root.get("limitTurnSpeed", 0)) > 0
 
     def rebuilt(self, net: Path, *options: object) -> "Scenario":
         """The same demand on this network after `netconvert` with `options`, saved as `net`."""
@@ -50,8 +62,10 @@ def read_scenario(config: Path, folder: Path, duration_s: float | None = None) -
     }
 
     def paths(option: str) -> tuple[Path, ...]:
-        names = options.get(option, "").split(",")
-        return tuple((folder / unquote(name.strip())).resolve() for name in names if name)
+        # It keeps the space after a comma, and puts the configuration's folder before that.
+        names = (unquote(name) for name in options.get(option, "").split(",") if name)
+        names = (name.removeprefix(f"{config.parent}{os.sep} ").strip() for name in names)
+        return tuple((config.parent / name).resolve() for name in names)
 
     if len(nets := paths("net-file")) != 1:
         raise InputError(f"{config.name} must name one net-file, and names {len(nets)}")
@@ -65,7 +79,7 @@ def read_scenario(config: Path, folder: Path, duration_s: float | None = None) -
     for path in (*nets, *paths("route-files"), *paths("additional-files")):
         if not path.is_file():
             raise InputError(f"{config.name} names {path}, which is not a file")
-    return Scenario(config, nets[0], paths("additional-files"), duration_s)
+    return Scenario(config, nets[0], paths("additional-files"), duration_s, paths("route-files"))
 
 
 def four_arm(

@@ -1,29 +1,43 @@
 """A scenario made ready: its junctions chosen, and their layouts derived."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from rsu.errors import InputError
 from rsu.files import save_layout
 from rsu.protocol import check_name
-from rsu.sumo.engine import running
-from rsu.sumo.junctions import read_junctions
-from rsu.sumo.scenario import DEFAULT_MARGIN_MS, Scenario
-from rsu.sumo.zones import Site, survey
+from rsu.sumo.engine import Kind, running
+from rsu.sumo.joining import groups, joined
+from rsu.sumo.junctions import RAIL_CLASSES, Junction, Streets, UndrivableError
+from rsu.sumo.measures import Observer
+from rsu.sumo.scenario import DEFAULT_JOIN_M, DEFAULT_MARGIN_MS, TURN_MPS2, Scenario
+from rsu.sumo.zones import Site, movements, survey
 
 
 @dataclass(frozen=True)
 class Study:
     """A scenario as `shipped`, the same with a signal at each of `sites`, and those sites.
 
-    `vehicles` is how many there are, if that is known beforehand.
+    `vehicles` is how many there are, if that is known beforehand. `chosen` has the signal as
+    shipped of each junction that rivals replace; a site may take in its neighbours too. `kept` says
+    why each junction that keeps its signal does so. With `turns_limited`, both networks were given
+    turning speeds.
     """
 
     shipped: Scenario
     signalised: Scenario
     sites: Sequence[Site]
     vehicles: int | None
+    chosen: Mapping[str, str | None]
+    kept: Mapping[str, str]
+    turns_limited: bool
+
+    def observer(self, api: Any, scenario: Scenario) -> Observer:
+        """For the chosen junctions, as they are in this scenario's network."""
+        streets = Streets(scenario.net)
+        return Observer(api, [streets.junction(name) for name in self.chosen])
 
     def named(self, intersection: str) -> "Study":
         if len(self.sites) > 1:
@@ -49,16 +63,59 @@ class Study:
 
 
 def prepare(
-    scenario: Scenario, folder: Path, named: Sequence[str] = (), margin_ms: int = DEFAULT_MARGIN_MS
+    scenario: Scenario,
+    folder: Path,
+    named: Sequence[str] = (),
+    margin_ms: int = DEFAULT_MARGIN_MS,
+    *,
+    limit_turns: bool = True,
+    join_m: float = DEFAULT_JOIN_M,
 ) -> Study:
-    """Choose the junctions and derive their layouts. Raises InputError for what is unsafe."""
+    """Choose the junctions and derive their layouts.
+
+    Raises InputError if slots can run none of them, or cannot run one that is `named`.
+    """
     with running(scenario, 0, folder) as engine:
-        kinds, vehicles = engine.kinds(), engine.vehicles_to_come()
-    junctions, signalised = read_junctions(scenario.net, named), scenario
-    if bare := [junction.id for junction in junctions if junction.signal is None]:
+        kinds, vehicles, routes = engine.kinds(), engine.vehicles_to_come(), engine.routes()
+        trams = any(kind.vehicle_class in RAIL_CLASSES for kind in kinds)
+        rail_edges = engine.edges_left_by(RAIL_CLASSES) if trams else set()
+    streets = Streets(scenario.net)
+    chosen, kept = _drivable(streets, streets.chosen(named), kinds, rail_edges)
+    if kept and (named or not chosen):
+        name, cause = next(iter(kept.items()))
+        raise InputError(
+            f"junction {name!r} {cause}; name the junctions to control with --junction"
+        )
+    if limited := limit_turns and not scenario.has_turning_speeds:
+        option = ("--junctions.limit-turn-speed", TURN_MPS2)
+        scenario = scenario.rebuilt(folder / "turning.net.xml", *option)
+    together, signalised = groups(streets, chosen, routes, rail_edges, join_m), scenario
+    if bare := [name for group in together for name in group if streets.signals[name] is None]:
         signalised = scenario.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
-        junctions = read_junctions(signalised.net, [junction.id for junction in junctions])
-    return Study(scenario, signalised, [survey(j, kinds, margin_ms) for j in junctions], vehicles)
+    signals = {name: streets.signals[name] for name in chosen}
+    if limited or bare:
+        streets = Streets(signalised.net)
+    junctions = (joined([streets.junction(name) for name in group], join_m) for group in together)
+    sites = [survey(junction, kinds, margin_ms) for junction in junctions]
+    return Study(scenario, signalised, sites, vehicles, signals, kept, limited)
+
+
+def _drivable(
+    streets: Streets, names: Sequence[str], kinds: Sequence[Kind], rail_edges: Collection[str]
+) -> tuple[dict[str, Junction], dict[str, str]]:
+    """Also why each of the others keeps its signal."""
+    junctions, kept = {}, {}
+    for name in names:
+        try:
+            junctions[name] = streets.junction(name, rail_edges)
+            movements(junctions[name], kinds)
+        except UndrivableError as error:
+            kept[name] = str(error)
+    shared = {streets.signals[name]: name for name in kept if streets.signals[name]}
+    for name in names:
+        if other := shared.get(streets.signals[name]):
+            kept.setdefault(name, f"shares its signal with {other!r}")
+    return {name: junctions[name] for name in names if name not in kept}, kept
 
 
 def log_path(study: Study, site: Site, folder: Path) -> Path:

@@ -9,12 +9,15 @@ from msgspec import Struct
 from rsu.results import Verdict
 from rsu.sumo.engine import elements
 from rsu.sumo.junctions import Junction
+from rsu.sumo.measures import CLOSE_S, Observer
 
 
 class Journeys(Struct, frozen=True):
     """Delay is SUMO's `timeLoss + departDelay`, over all vehicles, and None if there are none.
 
     `collisions` counts pairs that SUMO found in the controlled junctions or on their lanes.
+    Stops and CO₂ are means for a vehicle. `close_encroachments` counts post-encroachment times
+    under `CLOSE_S`.
     """
 
     vehicles: int
@@ -24,6 +27,11 @@ class Journeys(Struct, frozen=True):
     collisions: int
     collisions_elsewhere: int
     teleports: int
+    mean_stops: float | None
+    mean_co2_g: float | None
+    hard_brakings: int
+    min_encroachment_s: float | None
+    close_encroachments: int
 
 
 class Summary(Journeys, frozen=True):
@@ -51,14 +59,22 @@ def worst(verdicts: Iterable[Verdict]) -> Verdict:
     return max(verdicts, key=("safe", "incomplete", "unsafe").index)
 
 
-def read_journeys(folder: Path, junctions: Sequence[Junction]) -> Journeys:
+def read_journeys(folder: Path, junctions: Sequence[Junction], observer: Observer) -> Journeys:
     trips = [
-        (float(trip["timeLoss"]) + float(trip["departDelay"]), not trip.get("vaporized"))
+        (
+            float(trip["timeLoss"]) + float(trip["departDelay"]),
+            not trip.get("vaporized"),
+            int(trip["waitingCount"]),
+        )
         for trip in elements(folder / "tripinfo.xml", "tripinfo")
     ]
-    delays_s = sorted(delay_s for delay_s, _ in trips)
-    lanes = {end.lane for j in junctions for way in j.ways for end in (way.entry, way.exit)}
-    inner = {f":{junction.id}" for junction in junctions}
+    delays_s = sorted(delay_s for delay_s, _, _ in trips)
+    grams = [float(e["CO2_abs"]) / 1000 for e in elements(folder / "tripinfo.xml", "emissions")]
+    gaps_s = observer.encroachments_s()
+    lanes = {
+        end.lane for j in junctions for way in j.ways for end in (way.entry, *way.inside, way.exit)
+    }
+    inner = {f":{name}" for junction in junctions for name in junction.signals}
     pairs: dict[bool, set[frozenset[str]]] = {True: set(), False: set()}
     for crash in elements(folder / "collisions.xml", "collision"):
         ours = crash["lane"] in lanes or crash["lane"].rsplit("_", 2)[0] in inner
@@ -67,10 +83,15 @@ def read_journeys(folder: Path, junctions: Sequence[Junction]) -> Journeys:
     (teleports,) = elements(folder / "statistics.xml", "teleports")
     return Journeys(
         vehicles=int(counts["inserted"]) + int(counts["waiting"]),
-        arrived=sum(arrived for _, arrived in trips),
+        arrived=sum(arrived for _, arrived, _ in trips),
         mean_delay_s=round(fmean(delays_s), 3) if trips else None,
         p95_delay_s=round(delays_s[(95 * len(trips) - 1) // 100], 3) if trips else None,
         collisions=len(pairs[True]),
         collisions_elsewhere=len(pairs[False] - pairs[True]),
         teleports=int(teleports["total"]),
+        mean_stops=round(fmean(stops for _, _, stops in trips), 3) if trips else None,
+        mean_co2_g=round(fmean(grams), 1) if grams else None,
+        hard_brakings=observer.hard_brakings,
+        min_encroachment_s=round(min(gaps_s), 2) if gaps_s else None,
+        close_encroachments=sum(gap_s < CLOSE_S for gap_s in gaps_s),
     )

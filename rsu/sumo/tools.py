@@ -1,6 +1,8 @@
 """SUMO's programs, and what they say when they fail."""
 
+import contextlib
 import subprocess
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,7 +16,9 @@ def need_sumo() -> None:
     if not all(find_spec(name) for name in ("sumo", "libsumo", "sumolib", "traci")):
         raise InputError(f"SUMO is not installed; {INSTALL}")
     try:
-        import libsumo  # noqa: F401
+        # It prints a warning if pyarrow's version is not its own, which would spoil --json.
+        with contextlib.redirect_stdout(sys.stderr):
+            import libsumo  # noqa: F401
     except ImportError as error:
         raise RunError(
             f"SUMO does not load: {error}. On Debian or Ubuntu it needs: "

@@ -10,16 +10,15 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsu.errors import InputError
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement, Zone
 from rsu.sumo.engine import Kind
-from rsu.sumo.junctions import RAIL_CLASSES, Junction, Point, Way, topic_name
+from rsu.sumo.junctions import RAIL_CLASSES, Junction, Point, UndrivableError, Way, topic_name
 from rsu.sumo.scenario import DEFAULT_MARGIN_MS
 
 # Larger vehicles cut corners, so they get movements of their own and cars do not pay for them.
@@ -35,6 +34,7 @@ _BRAKING_MPS2 = 4.0
 _FOLLOW_SLACK_S = 0.03
 
 Floats = NDArray[np.float64]
+Sizes = Sequence[tuple[float, float]]
 
 
 class Shared(NamedTuple):
@@ -52,7 +52,8 @@ class Passage:
 
     A vehicle is in nobody's way while its front is before `gate_m`, which is at most 0, and once
     its tail is past `clear_m`. With its front past `paced_m`, it can do no harm by being early.
-    `shared` has the ground that it shares with other lanes' movements.
+    `shared` has the ground that it shares with other lanes' movements. A slot for it holds for
+    each of its `twins` too, at up to `limit_mps`.
     """
 
     name: str
@@ -61,6 +62,8 @@ class Passage:
     paced_m: float
     clear_m: float
     shared: dict[str, list[Shared]]
+    twins: Sequence[str]
+    limit_mps: float
 
 
 @dataclass(frozen=True)
@@ -86,37 +89,49 @@ class _Sweep(NamedTuple):
     last_m: Floats
 
 
-def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_MARGIN_MS) -> Site:
-    """The site of a junction, for vehicles of these kinds."""
-    kinds = [kind for kind in kinds if kind.vehicle_class not in {"pedestrian", *RAIL_CLASSES}]
-    apron_m = max(_APRON_M, *(kind.length_m for kind in kinds))
-    ways: dict[str, Way] = {}
-    sweeps: dict[str, _Sweep] = {}
+def movements(junction: Junction, kinds: Sequence[Kind]) -> dict[str, tuple[Way, Sizes]]:
+    """Each movement's way, and its vehicles' lengths and widths. Raises UndrivableError."""
+    found: dict[str, tuple[Way, Sizes]] = {}
     for way in junction.ways:
-        allowed = [kind for kind in kinds if kind.vehicle_class in {"ignoring", *way.classes}]
+        allowed = [
+            kind for kind in _on_roads(kinds) if kind.vehicle_class in {"ignoring", *way.classes}
+        ]
         for large in (False, True):
             sizes = [kind[1:3] for kind in allowed if _is_large(*kind[1:3]) == large]
             if sizes or not large:
-                name = way.name + LARGE * large
-                ways[name], sweeps[name] = (
-                    way,
-                    _sweep(way, sizes or [(2.0, 0.8)], junction, apron_m),
-                )
-    if len(ways) > MAX_MOVEMENTS:
-        raise InputError(
-            f"junction {junction.id!r} has {len(ways)} movements; the limit is {MAX_MOVEMENTS}"
-        )
+                found[way.name + LARGE * large] = way, sizes or [(2.0, 0.8)]
+    if len(found) > MAX_MOVEMENTS:
+        raise UndrivableError(f"has {len(found)} movements, and the limit is {MAX_MOVEMENTS}")
+    return found
+
+
+def _on_roads(kinds: Sequence[Kind]) -> list[Kind]:
+    return [kind for kind in kinds if kind.vehicle_class not in {"pedestrian", *RAIL_CLASSES}]
+
+
+def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_MARGIN_MS) -> Site:
+    """The site of a junction, for vehicles of these kinds."""
+    kinds, sized = _on_roads(kinds), movements(junction, kinds)
+    apron_m = max(_APRON_M, *(kind.length_m for kind in kinds))
+    ways = {name: way for name, (way, _) in sized.items()}
+    sweeps = {name: _sweep(way, sizes, junction, apron_m) for name, (way, sizes) in sized.items()}
     gap_m, headway_s = max(k.min_gap_m for k in kinds), max(k.headway_s for k in kinds)
     extra_s = max(0.0, headway_s + _FOLLOW_SLACK_S - margin_ms / 1000)
-    zones: list[Zone] = []
+    spans: dict[tuple[str, str], list[Shared]] = {}
     shared: dict[str, dict[str, list[Shared]]] = {name: {} for name in ways}
     for a, b in combinations_with_replacement(ways, 2):
         ground = _common_ground(sweeps[a], sweeps[b]) if ways[a] is not ways[b] else []
         if ground and ways[a].entry != ways[b].entry:
             shared[a][b] = ground
-            shared[b][a] = [Shared(*zone[2:], *zone[:2]) for zone in ground]
-        spans = _binding([*ground, *_following(ways[a], ways[b], gap_m, extra_s)])
-        zones += [Zone(a, b, _outwards(*span[:2]), _outwards(*span[2:])) for span in spans]
+            shared[b][a] = _reversed(ground)
+        spans[a, b] = [*ground, *_following(ways[a], ways[b], gap_m, extra_s)]
+        spans.setdefault((b, a), _reversed(spans[a, b]))
+    twins = {name: _twins(name, ways) for name in ways}
+    zones = [
+        Zone(a, b, _outwards(*span[:2]), _outwards(*span[2:]))
+        for a, b in combinations_with_replacement(ways, 2)
+        for span in _binding([s for pair in product(twins[a], twins[b]) for s in spans[pair]])
+    ]
     layout = Layout(
         name=junction.name,
         movements={
@@ -131,7 +146,7 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
         zones=tuple(zones),
         margin_ms=margin_ms,
     )
-    passages = {name: _passage(name, ways, shared[name]) for name in ways}
+    passages = {name: _passage(name, twins[name], ways, shared) for name in ways}
     return Site(junction, layout, passages)
 
 
@@ -139,9 +154,40 @@ def _is_large(length_m: float, width_m: float) -> bool:
     return length_m > CAR_LENGTH_M or width_m > CAR_WIDTH_M
 
 
-def _passage(name: str, ways: dict[str, Way], shared: dict[str, list[Shared]]) -> Passage:
+def commit_m(limit_mps: float) -> float:
+    """How far before the line a vehicle can be past stopping, under this speed limit."""
+    return 10 + (1.2 * limit_mps) ** 2 / (2 * _BRAKING_MPS2)
+
+
+def _twins(name: str, ways: dict[str, Way]) -> list[str]:
+    """The movements that SUMO may put a vehicle on, once it is too late to ask again.
+
+    Where a lane has several links to one edge, SUMO settles on one as the vehicle enters that lane.
+    """
     way = ways[name]
-    first_m = min((zone.enters_m for zones in shared.values() for zone in zones), default=0.0)
+    if way.entry.length_m > commit_m(way.entry.limit_mps) and len(way.edges) == 2:
+        return [name]
+    return [
+        other
+        for other, twin in ways.items()
+        if (twin.entry, twin.edges) == (way.entry, way.edges)
+        if other.endswith(LARGE) == name.endswith(LARGE)
+    ]
+
+
+def _reversed(zones: list[Shared]) -> list[Shared]:
+    return [Shared(*zone[2:], *zone[:2]) for zone in zones]
+
+
+def _passage(
+    name: str,
+    twins: list[str],
+    ways: dict[str, Way],
+    all_shared: dict[str, dict[str, list[Shared]]],
+) -> Passage:
+    way, shared = ways[name], all_shared[name]
+    met = (zone for twin in twins for zones in all_shared[twin].values() for zone in zones)
+    first_m = min((zone.enters_m for zone in met), default=0.0)
     # Behind a vehicle bound for the same exit, following it is enough.
     across = [zone for b, zones in shared.items() if ways[b].exit != way.exit for zone in zones]
     return Passage(
@@ -151,10 +197,12 @@ def _passage(name: str, ways: dict[str, Way], shared: dict[str, list[Shared]]) -
         paced_m=max((zone.enters_m for zone in across), default=0.0),
         clear_m=max([way.length_m, *(zone.leaves_m for zone in across)]),
         shared=shared,
+        twins=twins,
+        limit_mps=min(ways[twin].limit_mps for twin in twins),
     )
 
 
-def _centre_line(way: Way, origin: Point) -> tuple[Floats, Floats]:
+def centre_line(way: Way, origin: Point) -> tuple[Floats, Floats]:
     """Metres from the stop line, and the points there. The line runs straight on at both ends."""
     marks, points, start_m = [], [], -way.entry.length_m
     for stretch in (way.entry, *way.inside, way.exit):
@@ -175,17 +223,15 @@ def folds(way: Way, length_m: float) -> bool:
     place on the way, which is all that SUMO's followers keep their distance from."""
     if length_m <= CAR_LENGTH_M:
         return False
-    marks, points = _centre_line(way, (0.0, 0.0))
+    marks, points = centre_line(way, (0.0, 0.0))
     fronts = np.linspace(0, way.length_m + length_m, 50)
     ends = [np.interp(fronts - m, marks, points @ (1, 1j)) for m in (0, length_m)]
     return bool(np.abs(ends[0] - ends[1]).min() < 0.7 * length_m)
 
 
-def _sweep(
-    way: Way, sizes: Sequence[tuple[float, float]], junction: Junction, apron_m: float
-) -> _Sweep:
+def _sweep(way: Way, sizes: Sizes, junction: Junction, apron_m: float) -> _Sweep:
     """As in SUMO, a vehicle's front is on the line, and it points away from its tail's place."""
-    marks, points = _centre_line(way, junction.centre)
+    marks, points = centre_line(way, junction.centre)
 
     def at(metres: Floats) -> Floats:
         return np.stack([np.interp(metres, marks, axis) for axis in points.T], axis=-1)

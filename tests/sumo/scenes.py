@@ -3,12 +3,13 @@
 import subprocess
 import sys
 import xml.etree.ElementTree as ET
+from itertools import pairwise
 from pathlib import Path
 
 import sumo
 
 from rsu.settings import Settings
-from rsu.sumo.scenario import four_arm, read_scenario
+from rsu.sumo.scenario import DEFAULT_JOIN_M, four_arm, read_scenario
 from rsu.sumo.study import prepare
 from rsu.sumo.tools import run_tool
 from vehicle_agents.network import PERFECT
@@ -54,12 +55,43 @@ def generated(folder, options, period_s=1.5, fringe="max", mixed=False):
     return config(folder, "made.net.xml", "made.rou.xml", MIXED_TYPES if mixed else None)
 
 
-def study_of(path, folder, duration_s=None, junctions=()):
-    return prepare(read_scenario(path, folder, duration_s), folder, junctions)
+def street(folder, nodes, edges, routes, links="", flags=""):
+    """`nodes` has x, y and a type for each name. An edge is named for its two nodes, as `ab`."""
+    parts = {
+        "node": "".join(
+            f'<node id="{name}" x="{x}" y="{y}" type="{kind or "priority"}"/>'
+            for name, (x, y, kind) in nodes.items()
+        ),
+        "edge": "".join(
+            f'<edge id="{name}" from="{name[0]}" to="{name[1]}" {more}/>'
+            for name, more in edges.items()
+        ),
+        "connection": links,
+    }
+    arguments = ["-o", folder / "street.net.xml", *flags.split()]
+    for kind, text in parts.items():
+        (folder / f"{kind}.xml").write_text(f"<{kind}s>{text}</{kind}s>")
+        arguments += [f"--{kind}-files", folder / f"{kind}.xml"]
+    run_tool("netconvert", *arguments)
+    (folder / "street.rou.xml").write_text(f"<routes>{routes}</routes>")
+    return config(folder, "street.net.xml", "street.rou.xml")
 
 
-def drive(path, folder, *, duration_s=None, policy="mechanism", impairment=PERFECT, **options):
-    study = study_of(path, folder, duration_s)
+def flow(nodes, period_s, begin_s=0, end_s=40):
+    """Vehicles along these nodes."""
+    edges = " ".join(a + b for a, b in pairwise(nodes))
+    times = f'begin="{begin_s}" end="{end_s}" period="{period_s}" departSpeed="max"'
+    return f'<flow id="{nodes}" {times}><route edges="{edges}"/></flow>'
+
+
+def study_of(path, folder, duration_s=None, junctions=(), **choices):
+    return prepare(read_scenario(path, folder, duration_s), folder, junctions, **choices)
+
+
+def drive(
+    path, folder, *, join_m=DEFAULT_JOIN_M, policy="mechanism", impairment=PERFECT, **options
+):
+    study = study_of(path, folder, join_m=join_m)
     settings = Settings(seed=1, policy=policy)
     return run(study, settings, folder, Options(**options), impairment=impairment)
 

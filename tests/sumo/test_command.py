@@ -154,7 +154,7 @@ def test_a_level_crossing_is_refused_by_name(tmp_path):
                 "routes": '<vType id="tram" vClass="tram"/>'
                 '<trip id="t" type="tram" depart="0" from="from-east" to="to-west"/>'
             },
-            "rail vehicle 't'",
+            "crossed by a rail vehicle",
         ),
     ],
 )
@@ -183,6 +183,11 @@ def test_wrong_files_and_names_are_refused(tmp_path):
         ("--broker mqtt://127.0.0.1:1 --window-ms 0", "window_ms"),
         ("--intersection a/b", "topic"),
         ("--horizon-ms 2000", "horizon"),
+        ("--stalls 2", "stalls"),
+        ("--stall-ms 5000", "--stalls"),
+        ("--stalls 0.1 --compare", "--stalls"),
+        ("--no-turn-limit", "turning speeds"),
+        ("--join-m nan", "--join-m"),
         ("--max-slot-ms 5000", "--max-slot-ms"),
         ("--done-within-ms 100", "--done-within-ms"),
     ],

@@ -28,7 +28,7 @@ def test_no_slots_fails_both_judges(tmp_path):
     assert summary.faults
 
 
-@pytest.mark.parametrize("policy", ["mechanism", "fcfs", "serial", "vcg"])
+@pytest.mark.parametrize("policy", ["mechanism", "fcfs", "serial", "vcg", "rolling"])
 def test_every_policy_is_safe(tmp_path, policy):
     summary = drive(crossroads(tmp_path), tmp_path, policy=policy)
     assert_safe(summary, tmp_path, at_least=40)
@@ -164,10 +164,11 @@ def test_stops_and_parking_on_both_sides_of_the_junction_are_safe(tmp_path):
     assert_safe(summary, tmp_path, at_least=40)
 
 
-def test_junctions_closer_than_a_vehicles_length_do_not_lock_each_other(tmp_path):
+@pytest.mark.parametrize("join_m", [0, 7.5])
+def test_junctions_closer_than_a_vehicles_length_do_not_lock_each_other(tmp_path, join_m):
     options = "--grid --grid.x-number 2 --grid.y-number 1 --grid.length 16 --grid.attach-length 80"
     path = generated(tmp_path, f"{options} --tls.set A0,B0 --tls.join", period_s=3)
-    assert_safe(drive(path, tmp_path), tmp_path, at_least=30)
+    assert_safe(drive(path, tmp_path, join_m=join_m), tmp_path, at_least=30)
 
 
 def test_a_timetable_cannot_bring_the_signal_back(tmp_path):

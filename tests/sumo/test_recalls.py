@@ -9,7 +9,9 @@ from rsu.settings import Settings
 from tests.sumo.scenes import assert_safe, crossroads, study_of
 from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.sumo.applicant import Applicant
+from vehicle_agents.sumo.lookout import Lookout
 from vehicle_agents.sumo.run import Options, run
+from vehicle_agents.trouble import Trouble
 
 
 @pytest.fixture
@@ -108,3 +110,13 @@ def test_an_emergency_vehicle_goes_sooner_where_its_name_is_allowed(tmp_path, an
         assert bool(grant.emergency) == bool(allowed)
         starts_ms.append(grant.start)
     assert starts_ms[1] < starts_ms[0] - 3000
+
+
+def test_a_stalled_vehicle_says_blocked_and_keeps_blind_vehicles_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(Lookout, "danger_m", lambda *_: float("inf"))
+    options, scene = Options(trouble=Trouble(stalls=0.15)), {"rate": 900, "duration_s": 100}
+    told = go(tmp_path, options=options, scene=scene)
+    assert told.blocked > 0
+    assert (told.entries_without_grant, told.verdict, told.arrived) == (0, "safe", told.vehicles)
+    monkeypatch.setattr(Applicant, "say_blocked", lambda _: None)
+    assert go(tmp_path, options=options, scene=scene).overlaps > told.overlaps

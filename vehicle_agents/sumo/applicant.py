@@ -120,10 +120,7 @@ class Applicant:
         if not self._asking:
             return
         if crossing.start_s is not None and not crossing.can_stop:
-            if (
-                not crossing.stops_before_line
-                or crossing.lateness_s(now_s, crossing.car.factor) < _HELD_UP_S
-            ):
+            if not crossing.stops_before_line or crossing.lateness_s(now_s) < _HELD_UP_S:
                 return
             crossing.move_gate()
         if leader is not None and not self._is_behind(leader):
@@ -138,7 +135,7 @@ class Applicant:
                 self._station.counts[reason] += 1
         elif (start_s := crossing.start_s) is not None:
             car, promise, lookout = crossing.car, crossing.promise, self._lookout
-            if crossing.lateness_s(now_s, car.hurry_factor) > tolerance_s:
+            if crossing.lateness_s(now_s) > tolerance_s:
                 self._misses += 1
                 if (leader is None or leader.answered) and self._report(now_s, leader, True):
                     self._station.counts["late"] += 1
@@ -193,6 +190,7 @@ class Applicant:
         self, now_s: float, leader: "Applicant | None", at_once: bool, backed_up: bool = False
     ) -> bool:
         crossing, radio = self.crossing, self._station
+        crossing.waits_for = None
         if crossing.start_s is not None:
             crossing.choose_hold(self._not_before_m, 0.0)
         if not (at_once or self._is_near()) or self._lookout.may_lock(crossing):
@@ -232,7 +230,7 @@ class Applicant:
         for step in range(answer_steps + min(window_steps, 100) + 1):
             if step >= answer_steps and (step - answer_steps) % 3 == 0:
                 then_s = now_s + step * STEP_S
-                earliest_s = then_s + crossing.time_to_line(promise, car.hurry_factor, state)
+                earliest_s = then_s + crossing.time_to_line(promise, state)
                 if best is not None and earliest_s > aim_s:
                     break
                 best = (max(0, step - answer_steps - 1) * STEP_S, earliest_s)
@@ -245,14 +243,14 @@ class Applicant:
         crossing, car = self.crossing, self.crossing.car
         promise = crossing.promise_at(crossing.top_speed)
         return car.speed < promise.speed_mps / 2 or (
-            crossing.time_to_line(promise, car.cruise_factor) <= REPORT_AHEAD_S
+            crossing.time_to_line(promise) <= REPORT_AHEAD_S
         )
 
     def _best_offer(self, now_s: float, leader: "Applicant | None") -> tuple[Promise, float] | None:
         """The fastest promise with room beyond, and the start that overheard grants leave it."""
         crossing = self.crossing
         promise = crossing.promise_at(crossing.top_speed)
-        free_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+        free_s = now_s + crossing.time_to_line(promise)
         fastest = promise.speed_mps
         if self._free_start_s(promise, now_s, leader) > free_s + _QUEUE_WAIT_S:
             # Vehicles of one speed can follow closest, so all that queue take the same.
@@ -268,7 +266,7 @@ class Applicant:
     def _free_start_s(self, promise: Promise, now_s: float, leader: "Applicant | None") -> float:
         crossing, channel = self.crossing, self._station.channel
         body, tick_s = self._body(promise), channel.settings.tick_ms / 1000
-        from_s = now_s + crossing.time_to_line(promise, crossing.car.cruise_factor)
+        from_s = now_s + crossing.time_to_line(promise)
         if leader is not None:
             gap = channel.separation.ticks(leader._body(leader.crossing.promise), body)
             from_s = max(from_s, (leader.crossing.start_s or leader._expected_s) + gap * tick_s)
@@ -279,14 +277,11 @@ class Applicant:
 
     def _trip(self, promise: Promise, now_s: float) -> Trip:
         crossing, car = self.crossing, self.crossing.car
-        earliest_ms, desired_ms = (
-            math.ceil(1000 * (now_s + crossing.time_to_line(promise, factor)))
-            for factor in (car.hurry_factor, car.cruise_factor)
-        )
+        due_ms = math.ceil(1000 * (now_s + crossing.time_to_line(promise)))
         return Trip(
             topic_name(car.name),
-            earliest_ms,
-            desired_ms,
+            due_ms,
+            due_ms,
             crossing.passage.name,
             length_m=promise.length_m,
             speed_mps=promise.speed_mps,

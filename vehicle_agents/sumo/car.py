@@ -31,15 +31,12 @@ class Car:
         self.decel: float = vehicles.getDecel(name)
         self.emergency_decel: float = vehicles.getEmergencyDecel(name)
         self.max_speed: float = vehicles.getMaxSpeed(name)
-        self.cruise_factor: float = vehicles.getSpeedFactor(name)
-        # A driver who cruises below the limit can hurry up to it.
-        self.hurry_factor = max(self.cruise_factor, 1.0)
+        self._factor: float = vehicles.getSpeedFactor(name)
         vehicle_class = vehicles.getVehicleClass(name)
         self.emergency: bool = vehicle_class == "emergency"
         if vehicle_class in ("bicycle", "scooter"):
             # These cruise at a speed of their own, which SUMO's interface gives only this way.
             self.max_speed = min(self.max_speed, vehicles.getAllowedSpeed(name))
-        self.factor = self.cruise_factor
         self.odometer_m = self.speed = self.acceleration = 0.0
         self.lane = ""
         self.halts_at_m = self.stop_m = math.inf
@@ -56,8 +53,9 @@ class Car:
         self.odometer_m = vehicles.getDistance(name)
         self.lane = vehicles.getLaneID(name)
 
-    def top_speed(self, limit_mps: float, factor: float) -> float:
-        return max(0.1, min(limit_mps * factor, self.max_speed))
+    def top_speed(self, limit_mps: float) -> float:
+        """What its driver does under this limit, with a slot or without."""
+        return max(0.1, min(limit_mps * self._factor, self.max_speed))
 
     def command(self, speed: float | None) -> None:
         """The speed for the next step, which SUMO lowers if it is unsafe. None leaves it free."""
@@ -65,11 +63,6 @@ class Car:
         if value != self._command:
             self._command = value
             self._api.setSpeed(self.name, value)
-
-    def set_factor(self, factor: float) -> None:
-        if factor != self.factor:
-            self.factor = factor
-            self._api.setSpeedFactor(self.name, factor)
 
     def set_modes(self, speed_mode: int = NORMAL, lane_mode: int | None = None) -> None:
         lane_mode = self._own_lane_mode if lane_mode is None else lane_mode

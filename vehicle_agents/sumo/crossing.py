@@ -35,26 +35,44 @@ class Promise(NamedTuple):
     length_m: float
 
 
+class Wait(NamedTuple):
+    """The vehicle that another waits for, and a verb for why."""
+
+    vehicle: str
+    why: str
+
+
 @dataclass
 class Crossing:
-    """`start_s` is the slot's start, or None with no grant. Places are on the odometer."""
+    """`start_s` is the slot's start, or None with no grant. Places are on the odometer.
+
+    `waits_for` is whoever its lookout last saw in its way.
+    """
 
     car: Car
     passage: Passage
     course: Course
     promise: Promise = Promise(MIN_SPEED_MPS, 0.0)  # noqa: RUF009
     start_s: float | None = None
+    waits_for: Wait | None = None
 
     def __post_init__(self) -> None:
         self.line_m = self.course.line_m
         self._decel = _BRAKE_SHARE * self.car.decel
         self.gate_m = self.line_m + self.passage.gate_m
         self.move_gate()
-        self.exit_m = self.line_m + self.passage.way.length_m
-        # Where the front is when the tail is out of everybody's way.
-        self.clear_m = self.line_m + self.passage.clear_m + self.car.length_m
-        self.folds = folds(self.passage.way, self.car.length_m)
         self.hold_m, self._hold_decel = self.gate_m - SETBACK_M, self._decel
+        self.follow(self.passage, self.course)
+
+    def follow(self, passage: Passage, course: Course) -> None:
+        """Take this way over the line, with the same slot."""
+        self.passage, self.course = passage, course
+        self.exit_m = self.line_m + passage.way.length_m
+        # Where the front is when the tail is out of everybody's way.
+        self.clear_m = self.line_m + passage.clear_m + self.car.length_m
+        self.folds = folds(passage.way, self.car.length_m)
+        # It must get off the junction's lanes, however short the next, to be driven on from there.
+        self.halt_m = course.halt_m - min(SETBACK_M, (course.halt_m - self.exit_m) / 2)
 
     @property
     def past_line_m(self) -> float:
@@ -89,8 +107,8 @@ class Crossing:
     @property
     def top_speed(self) -> float:
         """Its cruising speed across the junction."""
-        limit_mps = min(self.passage.way.limit_mps, self.course.before[-1].limit_mps)
-        return self.car.top_speed(limit_mps, self.car.cruise_factor)
+        limit_mps = min(self.passage.limit_mps, self.course.before[-1].limit_mps)
+        return self.car.top_speed(limit_mps)
 
     def move_gate(self) -> None:
         """For a vehicle that is past the gate or too near it: wait nearer the line instead."""
@@ -103,6 +121,9 @@ class Crossing:
         run_up_m = min(_MAX_RUN_UP_M, _RUN_UP_SHARE * self.top_speed**2 / (2 * car.accel))
         reach_m = car.speed * (STEP_S + unanswered_s) + stopping_m(car.speed, self._decel)
         hold_m = max(self.gate_m - run_up_m, car.odometer_m + reach_m, not_before_m)
+        for span in self.course.before:
+            if span.crossed and span.start_m < hold_m < span.end_m + car.length_m:
+                hold_m = span.end_m + car.length_m  # It would block the junction before this one.
         self.hold_m = min(hold_m, self.gate_m - SETBACK_M)
         room_m = max(0.1, self.hold_m - car.odometer_m - car.speed * (STEP_S + unanswered_s))
         self._hold_decel = min(self._decel, max(_GENTLE_DECEL, car.speed**2 / (2 * room_m)))
@@ -116,12 +137,10 @@ class Crossing:
         lost_m = shortfall_m(math.sqrt(2 * car.accel * run_up_m), speed, car.accel)
         return Promise(speed, min(100.0, math.ceil((car.length_m + lost_m) * 10 - 1e-6) / 10))
 
-    def time_to_line(
-        self, promise: Promise, factor: float, state: tuple[float, float] | None = None
-    ) -> float:
+    def time_to_line(self, promise: Promise, state: tuple[float, float] | None = None) -> float:
         """The soonest start, from now or from a later (place, speed)."""
         place_m, speed = state or (self.car.odometer_m, self.car.speed)
-        return self._to_gate(place_m, speed, promise.speed_mps, factor)[0] + (
+        return self._to_gate(place_m, speed, promise.speed_mps)[0] + (
             (self.line_m - self.gate_m) / promise.speed_mps
         )
 
@@ -129,15 +148,15 @@ class Crossing:
         """The (place, speed) one step on, for a vehicle that has no grant."""
         car = self.car
         cap = stopping_speed(self.hold_m - place_m, self._hold_decel)
-        top = car.top_speed(self.course.before[0].limit_mps, car.cruise_factor)
+        top = car.top_speed(self.course.before[0].limit_mps)
         speed = max(0.0, speed - car.decel * STEP_S, min(speed + car.accel * STEP_S, top, cap))
         return place_m + speed * STEP_S, speed
 
-    def lateness_s(self, now_s: float, factor: float) -> float:
+    def lateness_s(self, now_s: float) -> float:
         """How far behind its promise the vehicle falls if it goes flat out from here."""
         assert self.start_s is not None
         car, (speed, length_m) = self.car, self.promise
-        seconds, gate_speed = self._to_gate(car.odometer_m, car.speed, speed, factor)
+        seconds, gate_speed = self._to_gate(car.odometer_m, car.speed, speed)
         lost_m = shortfall_m(gate_speed, speed, car.accel) - (length_m - car.length_m)
         # Length to spare would excuse a late start, but followers count on the front too.
         lost_s = lost_m / speed if car.odometer_m >= self.gate_m else max(lost_m / speed, -0.1)
@@ -168,12 +187,12 @@ class Crossing:
         car, speed = self.car, self.promise.speed_mps
         fastest = car.speed + car.accel * STEP_S
         if car.odometer_m >= self.gate_m:
-            limit = car.top_speed(self.passage.way.limit_mps, car.factor)
+            limit = car.top_speed(self.passage.way.limit_mps)
             return min(fastest, self.paced_speed(now_s), limit)
         gap_m = max(0.0, self.gate_m - car.odometer_m - car.speed * STEP_S)
         fastest = min(
             fastest,
-            car.top_speed(self.course.before[0].limit_mps, car.factor),
+            car.top_speed(self.course.before[0].limit_mps),
             math.sqrt(speed * speed + 2 * self._decel * gap_m),
         )
         holding = self.holding_speed()
@@ -185,7 +204,7 @@ class Crossing:
 
         def spare_s(next_speed: float) -> float:
             place_m = car.odometer_m + next_speed * STEP_S
-            return left_s - self._to_gate(place_m, next_speed, speed, car.factor)[0]
+            return left_s - self._to_gate(place_m, next_speed, speed)[0]
 
         if (spare_if_fast := spare_s(fastest)) <= 0:
             return fastest
@@ -194,10 +213,8 @@ class Crossing:
             return slowest
         return slowest + (fastest - slowest) * spare_if_slow / (spare_if_slow - spare_if_fast)
 
-    def _to_gate(
-        self, place_m: float, speed: float, gate_speed: float, factor: float
-    ) -> tuple[float, float]:
+    def _to_gate(self, place_m: float, speed: float, gate_speed: float) -> tuple[float, float]:
         if place_m >= self.gate_m:
             return (self.gate_m - place_m) / gate_speed, speed
-        legs = self.course.legs(self.car, place_m, self.gate_m, factor)
+        legs = self.course.legs(self.car, place_m, self.gate_m)
         return soonest(legs, speed, gate_speed, self.car.accel, self._decel)

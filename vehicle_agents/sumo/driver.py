@@ -2,12 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from rsu.errors import InputError
 from rsu.sumo.engine import STEP_S
-from rsu.sumo.junctions import RAIL_CLASSES
+from rsu.sumo.junctions import Way
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
 from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, ROUTE_ONLY, Car
@@ -22,12 +22,19 @@ RANGE_M = 200.0
 # Nearer than this, a vehicle takes any lane that leads across, and looks for no better one.
 _SETTLE_M = 40.0
 _EXIT_ROOM_M = 25.0
-_HURRY_STEP = 0.02
 _STANDING_MPS = 0.1
 # A vehicle that is exactly on time is exactly on the line, and SUMO may put it on either side.
 _ROUNDING_M = 0.01
 # The share of the layout's margin by which a vehicle may be late and still use its slot.
 _LATE_SHARE = 0.4
+
+
+class Stall(NamedTuple):
+    """In its first junction, a vehicle brakes hard so as to stand this `share` of the way across,
+    or as near that as it can from the line. It drives on after `seconds`."""
+
+    share: float
+    seconds: float
 
 
 class Approaches:
@@ -61,6 +68,7 @@ class Driver:
         roads: Roads,
         approaches: Mapping[str, Approaches],
         strategy: Strategy,
+        stall: Stall | None = None,
     ) -> None:
         self.car = car
         self.place: Approaches | None = None
@@ -75,10 +83,12 @@ class Driver:
         self._leaving: list[tuple[Approaches, Applicant]] = []
         self._course: Course | None = None
         self._seen = ("", "")
+        self._route: Sequence[str] = ()
         self._last_exit_m = -math.inf
-        self._keep_back_m = 0.0
+        self._keep_back_m = self._entry_m = 0.0
         self._departing = True
-        self._guarding = False
+        self._guarding = self.stalled = False
+        self._stall, self._restart_s = stall, math.inf
 
     @property
     def intrusion(self) -> tuple[str, float] | None:
@@ -96,6 +106,13 @@ class Driver:
         return (course.way.entry.lane, past_m) if past_m > gate_m else None
 
     @property
+    def _committed(self) -> bool:
+        crossing = None if self.applicant is None else self.applicant.crossing
+        if crossing is None or crossing.start_s is None:
+            return False
+        return not (crossing.can_stop or crossing.stops_before_line)
+
+    @property
     def _stops_first(self) -> bool:
         return self.car.stop_m < self.line_m + _ROUNDING_M
 
@@ -106,12 +123,11 @@ class Driver:
             place, applicant = self._leaving.pop(0)
             place.leaving.remove(applicant)
             applicant.finish(crossed=True)
-        if car.speed < _STANDING_MPS:
-            for applicant in filter(None, (*(left for _, left in self._leaving), self.applicant)):
-                if applicant.crossing.is_overstaying(now_s):
-                    applicant.say_blocked()
         if self.applicant is not None and self.place is not None:
             self.applicant.read_answer()
+            # Not for a tail alone: that would shut out the vehicles that it may be yielding to.
+            if car.speed < _STANDING_MPS and self.applicant.crossing.is_overstaying(now_s):
+                self.applicant.say_blocked()
             if car.odometer_m > self.applicant.crossing.exit_m:
                 self._leaving.append((self.place, self.applicant))
                 self.place.leaving.append(self.applicant)
@@ -123,6 +139,9 @@ class Driver:
             self.vanish()
             return
         seen = (car.lane, vehicles.getRouteID(car.name))
+        if seen[1] != self._seen[1] and self.applicant is not None and self._committed:
+            self._keep_route(self.applicant.crossing.course.way)
+            seen = (car.lane, vehicles.getRouteID(car.name))
         if car.stop_m < math.inf or seen != self._seen:
             car.stop_m = self._roads.next_stop_m(car)
         if seen != self._seen or self.place is None:
@@ -135,10 +154,12 @@ class Driver:
     def drive(self, now_s: float) -> None:
         car, place, applicant = self.car, self.place, self.applicant
         car.halts_at_m = math.inf
+        if self._stall is not None and self._stalls(self._stall, now_s):
+            return
         lane_mode = KEEP_LANE if self._leaving or applicant else ROUTE_ONLY if place else None
         if applicant is None and self._leaving and car.speed < _STANDING_MPS:
             lane_mode = ROUTE_ONLY  # The lane is too short to clear before it must change.
-        at_junction = self._course is not None and len(self._course.before) == 1
+        at_junction = self._course is not None and car.odometer_m >= self._course.before[-1].start_m
         mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf
         paced = math.inf
         for _, left in self._leaving:
@@ -157,7 +178,9 @@ class Driver:
             car.command(min(speed, paced))
             return
         elif place is not None and car.odometer_m <= self.line_m:
-            car.halts_at_m = self.line_m - self._keep_back_m - SETBACK_M
+            # It may have to change lane on the last edge, so it must get there, however short.
+            back_m = min(self._keep_back_m + SETBACK_M, max(self._entry_m / 2, self._entry_m - 0.5))
+            car.halts_at_m = self.line_m - back_m
             if self._stops_first and car.stop_m > car.halts_at_m:
                 car.halts_at_m = min(car.stop_m + 0.1, self.line_m - 5 * _ROUNDING_M)
             speed = stopping_speed(car.halts_at_m - car.odometer_m, 0.9 * car.decel)
@@ -167,7 +190,6 @@ class Driver:
                     applicant.crossing.holding_speed(),
                     stopping_speed(self.yield_at_m - car.odometer_m, 0.7 * car.decel),
                 )
-        car.set_factor(car.cruise_factor)
         car.set_modes(mode, lane_mode)
         car.ignore("")
         # Left free, it would slow down to let others change lane, with its tail in the junction.
@@ -182,16 +204,29 @@ class Driver:
         self._leaving, self._seen = [], ("", "")
         self._enter(None)
 
+    def _stalls(self, stall: Stall, now_s: float) -> bool:
+        car, applicant = self.car, self.applicant
+        rest_m = car.odometer_m + stopping_m(car.speed, car.emergency_decel)
+        if not self.stalled and applicant is not None:
+            crossing = applicant.crossing
+            place_m = crossing.line_m + stall.share * crossing.passage.way.length_m
+            if crossing.past_line_m > 0 and rest_m >= place_m:
+                self.stalled, self._restart_s = True, now_s + stall.seconds
+                applicant.say_blocked()
+        if now_s >= self._restart_s:
+            self.stalled, self._stall = False, None
+        if self.stalled:
+            car.halts_at_m = rest_m
+            car.set_modes(EMERGENCY, KEEP_LANE)
+            car.command(car.speed - car.emergency_decel * STEP_S)
+        return self.stalled
+
     def _keep_slot(self, place: Approaches, crossing: Crossing, now_s: float) -> tuple[float, bool]:
         car = self.car
         assert crossing.start_s is not None
-        if car.odometer_m >= crossing.gate_m:
-            car.set_factor(car.cruise_factor)
-        elif car.factor < car.hurry_factor and crossing.lateness_s(now_s, car.factor) > 0.02:
-            car.set_factor(min(car.hurry_factor, car.factor + _HURRY_STEP))
         speed = min(
             crossing.slot_speed(now_s),
-            stopping_speed(crossing.course.halt_m - SETBACK_M - car.odometer_m, 0.9 * car.decel),
+            stopping_speed(crossing.halt_m - car.odometer_m, 0.9 * car.decel),
         )
         if crossing.can_stop:
             return speed, False
@@ -209,13 +244,14 @@ class Driver:
     def _find_junction(self, now_s: float) -> None:
         car, vehicles = self.car, self._api.vehicle
         route, index = vehicles.getRoute(car.name), vehicles.getRouteIndex(car.name)
+        self._route = route[index:]
         first = index + car.lane.startswith(":")
         target = next(
             (i for i in range(first, len(route) - 1) if route[i] in self._approaches), None
         )
         ahead_m, top = math.inf, min(car.max_speed, 50.0)
         if target is not None:
-            end_m = self._api.lane.getLength(f"{route[target]}_0")
+            end_m = self._entry_m = self._api.lane.getLength(f"{route[target]}_0")
             ahead_m = max(0.0, vehicles.getDrivingDistance(car.name, route[target], end_m))
         range_m = max(
             RANGE_M, (REPORT_AHEAD_S + 1) * car.speed, 2 * stopping_m(car.speed, car.decel)
@@ -228,25 +264,37 @@ class Driver:
             self.wake_s = now_s if self._leaving else now_s + min(1.0, (ahead_m - range_m) / top)
             return
         place = self._approaches[route[target]]
-        if vehicles.getVehicleClass(car.name) in RAIL_CLASSES:
-            raise InputError(
-                f"the rail vehicle {car.name!r} crosses junction "
-                f"{place.radio.site.junction.id!r}, and trains cannot keep slots"
-            )
         course = self._course = self._roads.course(car, target - index)
         self.line_m = car.odometer_m + ahead_m if course is None else course.line_m
         self._keep_back_m = place.keep_back_m[course.way.entry.lane if course else route[target]]
         self._enter(place)
         if self.applicant is not None:
-            crossing = self.applicant.crossing
-            if course is not None and course.way is crossing.course.way:
-                crossing.course = course
-            else:
-                self._give_up()
+            self._follow(place, self.applicant.crossing, course)
         if self._departing and place.slots:
             gap_m = self.line_m - self._keep_back_m - SETBACK_M - car.odometer_m
             if (speed := stopping_speed(gap_m, 0.9 * car.decel)) < car.speed:
                 car.start_at(speed)
+
+    def _follow(self, place: Approaches, crossing: Crossing, course: Course | None) -> None:
+        """SUMO may have put the vehicle on another way than the one that it asked for."""
+        car = self.car
+        passage = course and place.radio.site.passage(course.way, car.length_m, car.width_m)
+        if course and passage and (passage.name in crossing.passage.twins or self._committed):
+            crossing.follow(passage, course)
+        elif not self._committed:
+            self._give_up()
+
+    def _keep_route(self, way: Way) -> None:
+        """A new route starts beyond the junction, for one that can no longer stop before it."""
+        name, vehicles = self.car.name, self._api.vehicle
+        route = vehicles.getRoute(name)[vehicles.getRouteIndex(name) :]
+        if any(route[index : index + len(way.edges)] == way.edges for index in range(len(route))):
+            return
+        old = self._route[self._route.index(route[0]) :]
+        onward = self._api.simulation.findRoute(way.exit.edge, route[-1], vehicles.getTypeID(name))
+        vehicles.setRoute(
+            name, [*old[: old.index(way.exit.edge)], *onward.edges] if onward.edges else old
+        )
 
     def _line_up(self, place: Approaches) -> None:
         car, course = self.car, self._course

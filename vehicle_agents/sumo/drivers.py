@@ -8,18 +8,28 @@ from rsu.trips import Trip
 from vehicle_agents.mix import Mix
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Roads
-from vehicle_agents.sumo.driver import Approaches, Driver
+from vehicle_agents.sumo.driver import Approaches, Driver, Stall
+from vehicle_agents.sumo.jams import Jam, find_jams
 from vehicle_agents.sumo.queues import negotiate
 from vehicle_agents.sumo.radio import Radio
+from vehicle_agents.trouble import Trouble
 
 
 class Drivers:
     """Call `step` after each step of SUMO's, with the unit's time."""
 
     def __init__(
-        self, api: Any, radios: Sequence[Radio], mix: Mix, seed: int, *, slots: bool = True
+        self,
+        api: Any,
+        radios: Sequence[Radio],
+        mix: Mix,
+        seed: int,
+        trouble: Trouble,
+        *,
+        slots: bool = True,
     ) -> None:
-        self._api, self._mix = api, mix
+        self._api, self._mix, self._trouble = api, mix, trouble
+        self._stall_rng = random.Random(f"stalls/{seed}")
         self._rng = random.Random(f"mix/{seed}")
         self._cars: dict[str, Car] = {}
         self._drivers: dict[str, Driver] = {}
@@ -32,9 +42,11 @@ class Drivers:
             for place in self._places
             for way in place.radio.site.junction.ways
         }
-        self._roads = Roads(api, [way for s in radios for way in s.site.junction.ways])
+        ways = [way for radio in radios for way in radio.site.junction.ways]
+        keep_back_m = {key: m for place in self._places for key, m in place.keep_back_m.items()}
+        self._roads = Roads(api, ways, keep_back_m)
         junctions = (radio.site.junction for radio in radios)
-        self._signals = {junction.signal for junction in junctions if junction.signal}
+        self._signals = {signal for each in junctions for signal in each.signals.values() if signal}
         self._show_green()
 
     def step(self, now_ms: int) -> None:
@@ -53,7 +65,9 @@ class Drivers:
             if name not in arrived:
                 car = self._cars[name] = self._cars.get(name) or Car(self._api, name)
                 strategy = self._mix.pick(Trip(name, 0, 0), self._rng)
-                self._drivers[name] = Driver(self._api, car, self._roads, self._by_edge, strategy)
+                self._drivers[name] = Driver(
+                    self._api, car, self._roads, self._by_edge, strategy, self._stall()
+                )
         awake = [driver for driver in self._drivers.values() if driver.wake_s <= now_s]
         for driver in awake:
             driver.observe(now_s)
@@ -63,6 +77,17 @@ class Drivers:
         for driver in awake:
             driver.drive(now_s)
         self._show_green()
+
+    def _stall(self) -> Stall | None:
+        lot, share, length = (self._stall_rng.random() for _ in range(3))
+        return (
+            Stall(share, length * self._trouble.stall_ms / 1000)
+            if lot < self._trouble.stalls
+            else None
+        )
+
+    def jams(self) -> list[Jam]:
+        return find_jams(self._api, self._drivers)
 
     def _show_green(self) -> None:
         """SUMO checks for collisions only at a regulated junction, so the signal stays, all green.

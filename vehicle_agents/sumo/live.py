@@ -94,8 +94,8 @@ async def run_live(
         engine = stack.enter_context(running(study.signalised, seed, folder, gui=options.gui))
         clock = brokers[0].session
         offset_ms = (clock.now_ms() // 1000 + 1) * 1000 - round(engine.begin_s * 1000)
-        drive = Drive(engine, radios, seed, options, offset_ms)
-        while not engine.finished:
+        drive = Drive(study, engine, radios, seed, options, offset_ms)
+        while not drive.finished:
             due_ms = engine.now_ms + STEP_MS + offset_ms
             await asyncio.gather(*(broker.listen(due_ms) for broker in brokers))
             drive.step()

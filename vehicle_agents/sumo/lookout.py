@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from rsu.sumo.zones import Site
 from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import LOOK_BEYOND_M
-from vehicle_agents.sumo.crossing import Crossing, Promise
+from vehicle_agents.sumo.crossing import Crossing, Promise, Wait
 from vehicle_agents.sumo.motion import after, stopping_m, time_over
 
 CRAWL_MPS = 2.5
@@ -17,6 +17,7 @@ _BRAKING_S = 1.5
 # The part of its headway that a vehicle may use up, since a little braking costs little time.
 _HEADWAY_GIVE = 0.7
 _GUARD_S = 0.15
+_NO_ROOM = "needs the room of"
 
 
 class _Ahead(NamedTuple):
@@ -77,7 +78,7 @@ class Lookout:
         way = course.way
         for stretch in (way.inside[-1], way.exit):
             limit_mps = self._api.lane.getMaxSpeed(stretch.lane)
-            if limit_mps < stretch.limit_mps and limit_mps * car.cruise_factor < speed:
+            if limit_mps < stretch.limit_mps and car.top_speed(limit_mps) < speed:
                 return False
         clear_s = start_s + (crossing.clear_m - crossing.line_m) / speed - self._now_s
         give_m = (1 - _HEADWAY_GIVE) * car.headway_s * speed
@@ -95,6 +96,7 @@ class Lookout:
         for other in sorted(between, key=lambda other: -(other.start_s or 0)):
             needed_m += other.car.length_m + car.min_gap_m
             if other.car.stop_m - other.exit_m + crossing.exit_m < needed_m:
+                crossing.waits_for = Wait(other.car.name, _NO_ROOM)
                 return False
         clear_s -= len(between) * car.headway_s
         for span in course.beyond:
@@ -104,6 +106,7 @@ class Lookout:
                 if span.start_m + place_m > crossing.exit_m + LOOK_BEYOND_M:
                     break
                 needed_m += other_car.length_m + car.min_gap_m
+                crossing.waits_for = Wait(other_car.name, _NO_ROOM)
                 braking_s = _BRAKING_S if other_speed < 0.7 * top else _BRAKING_S / 3
                 goal = top if acceleration > 0 else max(0, other_speed + acceleration * braking_s)
                 moved_m, then = after(max(0.0, clear_s), other_speed, acceleration, goal)
@@ -124,13 +127,14 @@ class Lookout:
         way, next_way = crossing.course.way, crossing.course.next_way
         for lookout in self.neighbours:
             for other in lookout._granted:
-                if other is crossing or other.start_s is None or not other.overhangs:
+                if other.car is crossing.car or other.start_s is None or not other.overhangs:
                     continue
-                if next_way is not None and other.course.way.junction == next_way.junction:
-                    return True
                 beside = other.course.way.exit
                 changes = next_way is None or other.course.next_way is None
-                if changes and beside.edge == way.exit.edge and beside.lane != way.exit.lane:
+                if (next_way is not None and other.course.way.junction == next_way.junction) or (
+                    changes and beside.edge == way.exit.edge and beside.lane != way.exit.lane
+                ):
+                    crossing.waits_for = Wait(other.car.name, _NO_ROOM)
                     return True
         return False
 
@@ -139,8 +143,8 @@ class Lookout:
         nearest_m, car = self._intruder_m(crossing), crossing.car
         for forecast in self._overdue:
             other = forecast.crossing
-            if other.start_s is None:
-                continue  # It has just given up, short of the line.
+            if other.start_s is None or other.car is car:
+                continue  # It has just given up, or is this vehicle on its last way across.
             for zone in crossing.passage.shared.get(other.passage.name, ()):
                 enters_m = crossing.line_m + zone.enters_m
                 other_leaves_m = other.line_m + zone.other_leaves_m + other.car.length_m
@@ -154,21 +158,25 @@ class Lookout:
                 )
                 if forecast.time_to(other_leaves_m) + _GUARD_S > arrives_s:
                     nearest_m = min(nearest_m, enters_m)
+                    crossing.waits_for = Wait(other.car.name, "would hit")
         return nearest_m
 
     def _intruder_m(self, crossing: Crossing) -> float:
         # One that intrudes itself goes first, or two could wait for each other for ever.
         if crossing.car.name in self._intruders or crossing.past_line_m > crossing.passage.gate_m:
             return math.inf
-        places_m = (
-            crossing.line_m + zone.enters_m
-            for lane, past_m in self._intruders.values()
+        places = (
+            (crossing.line_m + zone.enters_m, intruder)
+            for intruder, (lane, past_m) in self._intruders.items()
             for name, zones in crossing.passage.shared.items()
             if self._passages[name].way.entry.lane == lane
             for zone in zones
             if zone.other_enters_m < past_m
         )
-        return min(places_m, default=math.inf)
+        place_m, intruder = min(places, default=(math.inf, ""))
+        if intruder:
+            crossing.waits_for = Wait(intruder, "would hit")
+        return place_m
 
     def _if_overdue(self, crossing: Crossing) -> _Forecast | None:
         """How the vehicle will go on, if that breaks its promise."""
@@ -188,7 +196,7 @@ class Lookout:
             goal = next((p.speed_mps for p in slower if self.has_room(crossing, p, start_s)), 0.0)
             if goal < forecast.goal_speed:
                 return _Forecast(crossing, -car.decel if car.speed > goal else car.accel, goal)
-        late_s = crossing.lateness_s(self._now_s, car.factor)
+        late_s = crossing.lateness_s(self._now_s)
         if car.hindered_s:
             due_s = crossing.due_s(crossing.clear_m + length_m - car.length_m)
             late_s = max(late_s, self._now_s + forecast.time_to(crossing.clear_m) - due_s)

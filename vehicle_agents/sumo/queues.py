@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from vehicle_agents.sumo.applicant import BACKLOG_S, Applicant
-from vehicle_agents.sumo.crossing import Crossing
+from vehicle_agents.sumo.crossing import Crossing, Wait
 from vehicle_agents.sumo.driver import Approaches, Driver
 
 _SLOW_MPS = 3.0
@@ -29,6 +29,7 @@ def negotiate(place: Approaches, now_s: float) -> None:
     backed_up = any((crossing.start_s or 0) > now_s + BACKLOG_S for crossing in granted)
     for lane, queue in queues.items():
         queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
+        _order_at_merges(place, queue)
         leader = None
         for _, applicant in queue:
             applicant.review(now_s, leader, place.tolerance_s)
@@ -36,7 +37,7 @@ def negotiate(place: Approaches, now_s: float) -> None:
         leader = None
         folded_m = max((_folded_m(gone.crossing, lane) for gone in place.leaving), default=0.0)
         for index, (driver, applicant) in enumerate(queue):
-            driver.yield_at_m = _behind_merging(driver, merging) if merging else math.inf
+            driver.yield_at_m = _behind_merging(driver, applicant, merging) if merging else math.inf
             if folded_m:
                 behind_m = driver.line_m - folded_m - driver.car.min_gap_m
                 driver.yield_at_m = min(driver.yield_at_m, behind_m)
@@ -50,7 +51,24 @@ def negotiate(place: Approaches, now_s: float) -> None:
             ):
                 urgent = any(behind.urgent for _, behind in queue[index:])
                 applicant.apply(now_s, leader, backed_up and not urgent)
+            elif leader is not None and not leader.answered and driver.yield_at_m == math.inf:
+                applicant.crossing.waits_for = Wait(leader.crossing.car.name, "queues behind")
             leader = applicant
+
+
+def _order_at_merges(place: Approaches, queue: list[tuple[Driver, Applicant]]) -> None:
+    """Where lanes merge, SUMO lets whoever entered first go first, even from further back."""
+    merging = {
+        d.car.name for d, a in queue[1:] if d.car.lane[0] == ":" and a.crossing.past_line_m < 0
+    }
+    for pair in reversed(queue[:-1] if merging else ()):
+        car, index = pair[0].car, queue.index(pair)
+        behind = [driver.car.name for driver, _ in queue[index + 1 :]]
+        if merging.isdisjoint(behind) or pair[1].crossing.past_line_m > 0:
+            continue
+        name, _ = place.api.vehicle.getLeader(car.name, car.length_m) or ("", 0.0)
+        if name in behind:
+            queue.insert(index + behind.index(name) + 1, queue.pop(index))
 
 
 def _is_blocked(place: Approaches, driver: Driver, lane: str) -> bool:
@@ -60,6 +78,8 @@ def _is_blocked(place: Approaches, driver: Driver, lane: str) -> bool:
     name, gap_m = place.api.vehicle.getLeader(car.name, ahead_m) or ("", 0.0)
     if not name or gap_m + car.min_gap_m >= ahead_m:
         return False
+    assert driver.applicant is not None
+    driver.applicant.crossing.waits_for = Wait(name, "stands behind")
     if (other := place.drivers.get(name)) is not None:
         if other.applicant is None:
             return True
@@ -74,7 +94,7 @@ def _folded_m(crossing: Crossing, lane: str) -> float:
     return crossing.car.length_m * (crossing.folds and crossing.course.way.entry.lane == lane)
 
 
-def _behind_merging(driver: Driver, merging: Sequence[Driver]) -> float:
+def _behind_merging(driver: Driver, applicant: Applicant, merging: Sequence[Driver]) -> float:
     """Where to stop so as to let in a vehicle that waits for this lane. Infinite if none does."""
     car, nearest_m = driver.car, math.inf
     for other in merging:
@@ -83,4 +103,5 @@ def _behind_merging(driver: Driver, merging: Sequence[Driver]) -> float:
             stop_m = tail_m - car.min_gap_m - 1
             if stop_m - car.odometer_m >= car.speed**2 / (2 * car.decel) - 0.5:
                 nearest_m = min(nearest_m, stop_m)
+                applicant.crossing.waits_for = Wait(other.car.name, "lets in")
     return nearest_m

@@ -15,7 +15,7 @@ from rsu.progress import OnProgress, unwatched
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
-from rsu.sumo.engine import Engine, running
+from rsu.sumo.engine import STEP_MS, Engine, running
 from rsu.sumo.judges import Referee
 from rsu.sumo.study import Study, log_path
 from rsu.sumo.summary import Summary, read_journeys, worst
@@ -26,17 +26,22 @@ from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.radio import Radio
+from vehicle_agents.trouble import Trouble
 
 MIN_HORIZON_MS = 20_000
 # The least values, other than 0, of two settings that driving vehicles can keep to.
 MIN_MAX_SLOT_MS, MIN_DONE_WITHIN_MS = 60_000, 3000
 
 _MAX_NAMED = 5
+_JAM_CHECK_MS = 10_000
 
 
 @dataclass(frozen=True)
 class Options:
-    """`on_progress` is told how many vehicles have arrived. With `record`, each site has a log."""
+    """`on_progress` is told how many vehicles have arrived. With `record`, each site has a log.
+
+    Of `trouble`, only the stalls apply.
+    """
 
     mix: Mix = ALL_HONEST
     slots: bool = True
@@ -44,6 +49,7 @@ class Options:
     record: bool = False
     on_outcome: Callable[[Outcome], None] = lambda outcome: None
     on_progress: OnProgress = unwatched
+    trouble: Trouble = Trouble()  # noqa: RUF009
 
 
 def check_settings(settings: Settings) -> None:
@@ -71,6 +77,7 @@ class Drive:
 
     def __init__(
         self,
+        study: Study,
         engine: Engine,
         radios: Sequence[Radio],
         seed: int,
@@ -79,24 +86,51 @@ class Drive:
     ) -> None:
         self._engine, self._radios, self._options = engine, radios, options
         self._offset_ms = offset_ms
-        self._drivers = Drivers(engine.api, radios, options.mix, seed, slots=options.slots)
+        self._jams: dict[str, str] = {}
+        self._locked = False
+        self._observer = study.observer(engine.api, study.signalised)
+        self._drivers = Drivers(
+            engine.api, radios, options.mix, seed, options.trouble, slots=options.slots
+        )
         self._referees = [Referee(engine.api, s.site.junction, s.grants) for s in radios]
 
     def step(self) -> None:
         engine = self._engine
         engine.step()
+        self._observer.watch(engine.now_ms)
         for referee in self._referees:
             referee.watch(engine.now_ms + self._offset_ms)
         self._drivers.step(engine.now_ms + self._offset_ms)
         for referee in self._referees:
             referee.judge_revocations()
+        if engine.now_ms % _JAM_CHECK_MS < STEP_MS:
+            self._note_jams()
         self._options.on_progress(engine.arrived)
+
+    @property
+    def finished(self) -> bool:
+        return self._locked or self._engine.finished
+
+    def _note_jams(self) -> None:
+        for jam in self._drivers.jams():
+            if jam.locked or jam.junction not in self._jams:
+                state = "is locked" if jam.locked else "is jammed"
+                when = f"{self._engine.now_ms / 1000:.0f} s"
+                self._jams[jam.junction] = (
+                    f"junction {jam.junction!r} {state} at {when}: {jam.story}"
+                )
+                self._locked |= jam.locked
 
     def summary(
         self, folder: Path, checkers: Sequence[SafetyChecker], faults: list[str]
     ) -> Summary:
         """Call it once SUMO has closed its files."""
-        journeys = read_journeys(folder, [radio.site.junction for radio in self._radios])
+        journeys = read_journeys(
+            folder, [radio.site.junction for radio in self._radios], self._observer
+        )
+        if self._locked:
+            # The mean of those that got through would flatter it.
+            journeys = replace(journeys, mean_delay_s=None, p95_delay_s=None)
         overlaps = {pair: ms for judge in self._referees for pair, ms in judge.overlaps.items()}
         ungranted = [name for judge in self._referees for name in judge.ungranted]
         errors_s = [abs(ms) / 1000 for judge in self._referees for ms in judge.slot_errors_ms]
@@ -109,6 +143,8 @@ class Drive:
         faults += [v.sentence for checker in checkers for v in checker.violations][:_MAX_NAMED]
         if journeys.collisions:
             faults.append(f"SUMO found colliding pairs: {journeys.collisions:,}")
+        if journeys.teleports or self._locked:
+            faults += list(self._jams.values())[:_MAX_NAMED]
         if journeys.teleports:
             faults.append(f"SUMO teleported vehicles that were stuck: {journeys.teleports:,}")
         if journeys.arrived < journeys.vehicles:
@@ -162,8 +198,8 @@ def run(
                 recorder = stack.enter_context(Recorder(log_path(study, site, folder), unit))
                 radio.on_outcome.append(recorder.note_outcome)
             radios.append(radio)
-        drive = Drive(engine, radios, settings.seed, options)
-        while not engine.finished:
+        drive = Drive(study, engine, radios, settings.seed, options)
+        while not drive.finished:
             drive.step()
     faults = [fault for unit in units for fault in unit.take_faults()][:_MAX_NAMED]
     return drive.summary(folder, checkers, faults)
