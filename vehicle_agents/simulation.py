@@ -160,7 +160,7 @@ class _World:
         )
         unit.taps += [tap for tap in old.taps if tap != self._checker.tap]
         if self._settlement is not None:
-            self._settlement.restart(records, same_clock=offset_ms == network.offset_ms)
+            self._settlement.restart(unit, same_clock=offset_ms == network.offset_ms)
         if offset_ms != network.offset_ms:
             self._earlier_violations, self._checker = self.violations, SafetyChecker(unit.settings)
         unit.taps.append(self._checker.tap)

@@ -18,7 +18,7 @@ from rsu.protocol.messages import MAX_SEQ, MAY_BEGIN_MS
 from rsu.timers import Timers, soonest
 from rsu.unit import Kept, Record, Unit
 from rsu.unit.book import Book
-from rsu.unit.ground import STUCK, Ground
+from rsu.unit.ground import STUCK, Closure, Ground, Handover
 
 
 class Said(NamedTuple):
@@ -189,7 +189,9 @@ def matters_until(kept: Kept | None, done_within_ms: int) -> int:
         return kept.place_ms or -NEVER_MS
     if isinstance(kept, Ground):
         return NEVER_MS if kept.status in STUCK else kept.clear_ms
-    return -NEVER_MS
+    if isinstance(kept, Handover):
+        return kept.clear_ms
+    return NEVER_MS if isinstance(kept, Closure) else -NEVER_MS
 
 
 def _are_alike(theirs: Kept | None, ours: Kept | None) -> bool:

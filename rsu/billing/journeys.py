@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from rsu.protocol import Encoding
 from rsu.protocol.messages import MAX_MS, MAY_BEGIN_MS
 from rsu.unit import Record
 
@@ -31,6 +32,7 @@ class Journey(Struct, gc=False):
     over_ms: int = NEVER_MS
     taken: Taken | None = None
     verdict: tuple[float, bool, int] | None = None
+    encoding: Encoding = "msgpack"
 
     def after(self, taken: Taken | None, record: Record, now_ms: int) -> Taken | None:
         """Its slot in some run, once it has this record there."""

@@ -1,13 +1,21 @@
 """One intersection's bills: the run as it was, and beside it one without each open trip."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 
 from rsu.billing.absence import Absence, Said, matters_until
 from rsu.billing.journeys import NEVER_MS, Journey, Taken, has_begun, must_ask_again
-from rsu.protocol import Bill, Message, PayloadError, Report, decode_command, decode_report
+from rsu.protocol import (
+    Bill,
+    Encoding,
+    Message,
+    PayloadError,
+    Report,
+    decode_command,
+    decode_report,
+)
 from rsu.protocol.messages import VERSION
 from rsu.timers import Timers, soonest
-from rsu.unit import Record, Unit
+from rsu.unit import Kept, Record, Unit
 
 # A bill is cut this long after its trip's last message, or its desired time if that is later.
 HORIZON_MS = 180_000
@@ -35,9 +43,9 @@ class Ledger:
         self.trips = self.count = 0
         self.billed = self.paid = 0.0
         self.overloaded_until_ms = -NEVER_MS
-        self._now_ms = -NEVER_MS
+        self.now_ms = -NEVER_MS
         self._endings = Timers[int]()
-        self._bills: list[Bill] = []
+        self._bills: list[tuple[Bill, Encoding]] = []
         self._changed: list[str] = []
         unit.take_changes()
         for record in self.book.records.values():
@@ -48,9 +56,15 @@ class Ledger:
     @property
     def wake_at_ms(self) -> int | None:
         """No step before this time changes anything here, unless it brings a message."""
-        return -NEVER_MS if self.open else soonest(self.unit.wake_at_ms, self._endings.next_ms)
+        wake_ms = soonest(self.unit.wake_at_ms, self._endings.next_ms)
+        for absence in self.open.values():
+            over_ms = absence.journey.over_ms
+            alike_ms = absence.alike_ms if over_ms <= self.now_ms else over_ms
+            wake_ms = soonest(wake_ms, absence.wake_at_ms, absence.horizon_ms, alike_ms)
+        return wake_ms
 
-    def take_bills(self) -> list[Bill]:
+    def take_bills(self) -> list[tuple[Bill, Encoding]]:
+        """Each with the encoding that its vehicle last spoke."""
         bills, self._bills = self._bills, []
         return bills
 
@@ -61,6 +75,7 @@ class Ledger:
 
     def wait(self, now_ms: int) -> None:
         """Nothing has happened in the real run before this time."""
+        self.now_ms = now_ms
         asleep_ms = self._asleep_from(now_ms) if self.open else now_ms
         for absence in list(self.open.values()):
             until_ms = min(asleep_ms, absence.horizon_ms)
@@ -78,7 +93,6 @@ class Ledger:
         """`message` is a report of `vehicle`, or with None a command. Returns the answers to all
         but repeated and unreadable messages."""
         self.wait(now_ms)
-        self._now_ms = now_ms
         silences = self.book.occupancy.silences
         if silences.due and (silences.next_ms or 0) <= now_ms:
             for key in [key for key, due_ms in silences.due.items() if due_ms <= now_ms]:
@@ -131,19 +145,22 @@ class Ledger:
         for journey in list(self.unbilled.values()):
             self._give(journey)
 
-    def resume(self, unit: Unit) -> bool:
-        """Go on with a restarted unit, unless it knows of other slots than the last one did."""
-        book, within_ms = unit.book(self.name), unit.settings.done_within_ms
+    def resume(self, make_unit: Callable[[Iterable[Kept]], Unit], records: list[Kept]) -> bool:
+        """Restart each run as the real one did, unless that knows of other slots than before."""
+        within_ms = self.unit.settings.done_within_ms
         before = {kept.key: kept for kept in self.unit.records()}
-        after = {kept.key: kept for kept in unit.records()}
+        after = {kept.key: kept for kept in records}
         for key in before.keys() | after.keys():
-            old, new = before.get(key), after.get(key)
-            if old != new and max(matters_until(k, within_ms) for k in (old, new)) > self._now_ms:
+            both = before.get(key), after.get(key)
+            if both[0] != both[1] and any(
+                matters_until(kept, within_ms) > self.now_ms for kept in both
+            ):
                 return False
-        unit.take_changes()
+        self.unit = make_unit(records)
+        self.book = self.unit.book(self.name)
         for absence in self.open.values():
-            absence.real = book
-        self.unit, self.book = unit, book
+            absence.unit, absence.real = make_unit(absence.unit.records()), self.book
+            absence.book = absence.unit.book(self.name)
         return True
 
     def _asleep_from(self, now_ms: int) -> int:
@@ -246,6 +263,7 @@ class Ledger:
     def _follow(self, journey: Journey, record: Record, now_ms: int) -> None:
         if journey.over_ms <= now_ms and record.status != "blocked":
             return
+        journey.encoding = record.encoding
         journey.taken = journey.after(journey.taken, record, now_ms)
         if record.status == "granted":
             self._end(journey, record.end_ms)
@@ -280,7 +298,8 @@ class Ledger:
         self.billed, self.count = round(self.billed + bill, 6), self.count + 1
         start, cost = (None, None) if taken is None else (taken.start_ms, round(taken.cost, 6))
         who = self.name, journey.vehicle, journey.reported_ms
-        self._bills.append(Bill(VERSION, *who, bill, journey.dividend, cut, moved, start, cost))
+        given = Bill(VERSION, *who, bill, journey.dividend, cut, moved, start, cost)
+        self._bills.append((given, journey.encoding))
 
 
 def _is_accepted(record: Record) -> bool:

@@ -32,6 +32,7 @@ from rsu.service.store import default_folder
 )
 @click.option("--record", type=FILE, help="Write a log for replay.")
 @click.option("--overwrite", is_flag=True, help="Let --record replace a file.")
+@click.option("--settle", is_flag=True, help="Publish each trip's bill once it is known.")
 @unit_options
 @click.option(
     "--max-rate",
@@ -66,6 +67,7 @@ def command(
     state: Path | None,
     record: Path | None,
     overwrite: bool,
+    settle: bool,
     unit_flags: UnitFlags,
     max_rate: int,
     connect_timeout_s: float | None,
@@ -104,6 +106,7 @@ def command(
             record=record,
             stop=stop_on_signal(),
             overwrite=overwrite,
+            settle=settle,
             max_rate=max_rate,
             metrics=None if metrics_port is None else (metrics_host or "127.0.0.1", metrics_port),
             connect_timeout_s=connect_timeout_s,

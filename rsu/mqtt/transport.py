@@ -99,6 +99,11 @@ class Transport(asyncio.BufferedProtocol):
         client.on_subscribe = lambda _c, _u, _mid, reasons, _p: self._answers.extend(reasons)
         client.on_publish = self._acknowledged
 
+    @property
+    def is_open(self) -> bool:
+        """Whether what is sent now will be counted until it is acknowledged."""
+        return not self._buffers.closed
+
     async def open(self, topics: Sequence[str]) -> None:
         """Connect and subscribe, or raise NoConnection."""
         endpoint = self._endpoint

@@ -32,6 +32,8 @@ class Outbox:
         self._store, self._clock, self._send, self._on_commit = store, clock, send, on_commit
         self._changes: Changes = {}
         self._wipe = False
+        # For bills: the unit's steps, which are stored with the changes that they made.
+        self.steps = bytearray()
         # What waits for the next commit, and what is on disk, with the claim that it needs.
         self._next: list[Message] = []
         self._next_claim = 0
@@ -85,10 +87,12 @@ class Outbox:
         batch, self._next = (self._next_claim, self._next), []
         self._after_this, self._after_next = self._after_next, []
         changes, wipe, self._changes, self._wipe = self._changes, self._wipe, {}, False
-        if self._store is not None and (changes or wipe or even_if_unchanged):
+        awaited = self.steps and self._after_this
+        if self._store is not None and (changes or wipe or awaited or even_if_unchanged):
             self._idle.clear()
             loop, reading = asyncio.get_running_loop(), self._clock.read()
-            self._thread.submit(self._write, loop, changes, wipe, reading, batch)
+            steps, self.steps = bytes(self.steps), bytearray()
+            self._thread.submit(self._write, loop, changes, wipe, steps, reading, batch)
         else:
             self._note_stored(batch)
 
@@ -99,6 +103,16 @@ class Outbox:
         await self._until_idle()
         if self._failure is not None:
             raise self._failure
+
+    async def steps_after(self, number: int, most: int) -> list[tuple[int, bytes]]:
+        """As `Store.steps_after`, once all steps so far are stored."""
+        if self._store is None:
+            steps, self.steps = bytes(self.steps), bytearray()
+            return [(number + 1, steps)] * bool(steps)
+        stored = asyncio.Event()
+        self.once_stored(stored.set)
+        await stored.wait()
+        return await asyncio.wrap_future(self._thread.submit(self._store.steps_after, number, most))
 
     def close(self) -> None:
         self._store = None
@@ -121,13 +135,14 @@ class Outbox:
         loop: asyncio.AbstractEventLoop,
         changes: Changes,
         wipe: bool,
+        steps: bytes,
         reading: Reading,
         batch: tuple[int, list[Message]],
     ) -> None:
         began_s, failure = time.perf_counter(), None
         try:
             if (store := self._store) is not None:
-                store.write(changes, reading, wipe=wipe)
+                store.write(changes, reading, wipe=wipe, steps=steps)
         except Exception as error:
             failure = error
         loop.call_soon_threadsafe(self._written, batch, time.perf_counter() - began_s, failure)

@@ -1,8 +1,10 @@
 """Rounds that are about to close, planned in a thread while the loop goes on answering."""
 
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
 from rsu.unit import Unit
 from rsu.unit.forecast import Forecast
@@ -11,6 +13,9 @@ from rsu.unit.forecast import Forecast
 _AHEAD_MS = 110
 # How long the loop waits for the interpreter while a thread plans. Python's default is 5 ms.
 _SWITCH_S = 0.0001
+
+# The interval is the whole process's, so the last thread to finish puts it back.
+_lock, _working, _usual_s = threading.Lock(), 0, 0.0
 
 
 class Planner:
@@ -26,11 +31,25 @@ class Planner:
         self._thread.shutdown()
 
 
-def _work(forecasts: Iterable[Forecast]) -> None:
-    usual_s = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_S)
+@contextmanager
+def giving_way() -> Iterator[None]:
+    """For long work in a thread, so that the loop need not wait its turn for long."""
+    global _working, _usual_s
+    with _lock:
+        if not _working:
+            _usual_s = sys.getswitchinterval()
+            sys.setswitchinterval(_SWITCH_S)
+        _working += 1
     try:
-        for forecast in forecasts:
-            forecast.work()
+        yield
     finally:
-        sys.setswitchinterval(usual_s)
+        with _lock:
+            _working -= 1
+            if not _working:
+                sys.setswitchinterval(_usual_s)
+
+
+@giving_way()
+def _work(forecasts: Iterable[Forecast]) -> None:
+    for forecast in forecasts:
+        forecast.work()

@@ -26,6 +26,7 @@ from rsu.protocol import (
 )
 from rsu.protocol.messages import VERSION
 from rsu.scheduling import Policy
+from rsu.service.biller import Biller
 from rsu.service.clock import Clock
 from rsu.service.events import log
 from rsu.service.inbox import MAX_RATE
@@ -64,13 +65,14 @@ async def serve(
     metrics: tuple[str, int] | None = None,
     connect_timeout_s: float | None = None,
     machine: Machine | None = None,
+    settle: bool = False,
 ) -> None:
     """Run a unit until `stop` is set. `ready` is set once the broker has its online status.
 
     With no `state`, nothing is kept on disk. `record` is a log to write, and `overwrite` lets it
     replace one; `on_recorder` is given its recorder. `metrics` is a host and port for Prometheus.
     A broker that is away at the start is waited for, at most `connect_timeout_s`. `machine` gives
-    the time. Raises InputError or RunError with the cause.
+    the time. With `settle`, bills are published. Raises InputError or RunError with the cause.
     """
     names = list(dict.fromkeys(intersections))
     if not 1 <= len(names) <= MAX_INTERSECTIONS:
@@ -87,6 +89,9 @@ async def serve(
         identity = _identity(store, clock)
         station = Station(settings, names, policy, store, identity, clock, max_rate)
         stack.callback(station.close)
+        if settle:
+            station.biller = Biller(station.unit.policy, store, station.outbox, station.is_busy)
+            stack.callback(station.biller.close)
 
         def open_recorder() -> Recorder | None:
             if record is None:
@@ -131,6 +136,7 @@ class _Server:
         self._names = station.unit.intersections
         self._recorder: Recorder | None = None
         self._transport: Transport | None = None
+        self._billing: asyncio.Task[None] | None = None
         self._hang_ups = 0
 
     async def run(
@@ -151,6 +157,8 @@ class _Server:
                 if not station.connections:
                     self._recorder = self._open_recorder()
                 station.resume()
+                if station.biller is not None and self._billing is None:
+                    self._billing = asyncio.create_task(self._bill(station.biller))
                 await transport.until_delivered()
                 log(logging.INFO, "serving", "serving", broker=str(self._endpoint))
                 ready.set()
@@ -175,7 +183,23 @@ class _Server:
                     log(logging.WARNING, "no_broker", f"{error}; trying again")
                 await asyncio.sleep(_STARTER_RETRY_S if starting and connected else _RETRY_S)
 
+    async def _bill(self, biller: Biller) -> None:
+        station = self._station
+        try:
+            await biller.run(
+                station.clock.now_ms, lambda: self._transport if station.serving else None
+            )
+        except Exception as error:
+            station.fail(error)
+
     async def leave(self) -> None:
+        station, serving = self._station, self._station.serving
+        if self._billing is not None:
+            self._billing.cancel()
+            await asyncio.gather(self._billing, return_exceptions=True)
+            if serving and station.biller is not None and self._transport is not None:
+                station.serving = False
+                await station.biller.leave(self._transport)
         if self._transport is not None:
             await self._station.leave(self._transport)
             await self._transport.close()

@@ -17,6 +17,7 @@ from rsu.mqtt.transport import Transport
 from rsu.protocol import Message
 from rsu.protocol.times import STALE_MS
 from rsu.scheduling import Policy
+from rsu.service.biller import Biller
 from rsu.service.chronicle import Chronicle
 from rsu.service.clock import STEP_MS, Clock, Reading
 from rsu.service.events import log
@@ -71,6 +72,7 @@ class Station:
         self.chronicle = Chronicle()
         # By intersection: changes of what is closed that have yet to reach the disk.
         self._unstored: Counter[str] = Counter()
+        self.biller: Biller | None = None
         self._lease = Lease(intersections, identity, clock)
         self._transport: Transport | None = None
         self.serving = False
@@ -101,6 +103,10 @@ class Station:
     @property
     def unacknowledged(self) -> int:
         return 0 if self._transport is None else self._transport.unacknowledged
+
+    def is_busy(self) -> bool:
+        """Whether reports are waiting their turn. Any thread may ask."""
+        return self._next_slice is not None
 
     async def take_over(self, store: Store) -> None:
         """Take the store's records. Those of intersections not served now stay until they pass."""
@@ -246,6 +252,8 @@ class Station:
         """Build the unit from all that is known of earlier grants."""
         self._kept, now_ms = None, self.clock.now_ms()
         self.unit = self._make_unit(records=kept.values())
+        if self.biller is not None:
+            self.biller.follow(self.unit, same_clock=not self._rebooted)
         for (intersection, _), record in kept.items():
             # A stored grant may never have been sent, so that another unit did not know of it.
             foreign = kept.get((intersection, ""))
@@ -300,6 +308,8 @@ class Station:
             lasting = self._wipe(self.unit.records() + self._elsewhere)
             self._earlier_counts, self.unit = self.counts, self._make_unit(records=lasting)
             self._busy_until_ms, self._foreign_ms = 0, {}
+            if self.biller is not None:
+                self.biller.follow(self.unit, same_clock=False)
         self.outbox.commit(even_if_unchanged=True)
         self._hold(SETTLE_MS)
         self._lease.restate({}, "serving")

@@ -31,6 +31,7 @@ _MAX_WAL_BYTES = 8 * 2**20
 # One statement for a whole batch: each step of one gives up the GIL, and must wait to get it back.
 _PUT = "INSERT OR REPLACE INTO records SELECT key, value FROM json_each(?)"
 _DELETE = "DELETE FROM records WHERE key IN (SELECT value FROM json_each(?))"
+_PUT_STEPS = "INSERT INTO steps VALUES (?, ?, ?)"
 _encode = msgspec.json.Encoder().encode
 _T = TypeVar("_T")
 
@@ -63,8 +64,9 @@ class Store:
         self.folder = folder
         self.records: list[Kept] = []
         self.reading: Reading | None = None
+        self.settled = 0
         self._path = folder / "state.sqlite3"
-        self._name, self._commits = secrets.token_hex(8), 0
+        self.name, self._commits = secrets.token_hex(8), 0
         with contextlib.ExitStack() as stack, self._explained():
             if folder.exists() and not folder.is_dir():
                 raise InputError(f"the state needs a folder, and {folder} is a file")
@@ -80,7 +82,7 @@ class Store:
             self._inode = self._path.stat().st_ino
             self.close = stack.pop_all().close
         lock = os.fstat(self._lock)
-        self.identity = f"{self._name}/{lock.st_dev}/{lock.st_ino}"
+        self.identity = f"{self.name}/{lock.st_dev}/{lock.st_ino}"
 
     def write(
         self,
@@ -88,9 +90,11 @@ class Store:
         reading: Reading,
         *,
         wipe: bool = False,
+        steps: bytes = b"",
     ) -> None:
-        """Commit, or raise RunError. With `wipe`, all that was stored before goes."""
-        rows = {"": _seal("", _Header(self._name, self._commits + 1, reading))}
+        """Commit, or raise RunError. With `wipe`, all that was stored before goes, but for
+        the `steps` that `keep_steps` asks for."""
+        rows = {"": _seal("", _Header(self.name, self._commits + 1, reading))}
         gone = []
         for (intersection, vehicle), record in changes.items():
             key = f"{intersection}/{vehicle}"
@@ -105,6 +109,9 @@ class Store:
                 if gone:
                     self._db.execute(_DELETE, (_encode(gone).decode(),))
                 self._db.execute(_PUT, (_encode(rows).decode(),))
+                if steps:
+                    self._db.execute(_PUT_STEPS, (self._commits + 1, zlib.crc32(steps), steps))
+                    self._db.execute("DELETE FROM steps WHERE number <= ?", (self.settled,))
             self._commits += 1
             os.lseek(self._lock, 0, os.SEEK_SET)
             os.write(self._lock, b"%020d\n" % self._commits)
@@ -112,6 +119,24 @@ class Store:
                 raise RunError(
                     f"{self._path} was removed or replaced while in use, so nothing is granted"
                 )
+
+    def keep_steps(self) -> None:
+        """Make room for the unit's steps, which stay until they are `settled`."""
+        with self._explained(), self._db:
+            self._db.execute(
+                "CREATE TABLE IF NOT EXISTS steps (number INTEGER PRIMARY KEY, sum INT, steps BLOB)"
+            )
+
+    def steps_after(self, number: int, most: int) -> list[tuple[int, bytes]]:
+        """Those of the next commits, each with its commit's number. Not while another writes."""
+        query = "SELECT number, sum, steps FROM steps WHERE number > ? ORDER BY number LIMIT ?"
+        with self._explained():
+            rows = self._db.execute(query, (number, most)).fetchall()
+        if any(
+            not isinstance(steps, bytes) or zlib.crc32(steps) != sum_ for _, sum_, steps in rows
+        ):
+            raise self._damaged("some steps do not match their checksum")
+        return [(number, steps) for number, _, steps in rows]
 
     def _prepare(self) -> None:
         def ask(question: str) -> object:
@@ -148,7 +173,7 @@ class Store:
         for key, row in self._db.execute(query):
             if key == b"":
                 header = self._unseal(key, row, lambda fields: msgspec.convert(fields, _Header))
-                self._name, self._commits = header.name, header.commits
+                self.name, self._commits = header.name, header.commits
                 self.reading = header.reading
             else:
                 self.records.append(kept := self._unseal(key, row, read_kept))

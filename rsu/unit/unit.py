@@ -68,6 +68,8 @@ class Unit:
         self.settings = msgspec.structs.replace(settings, policy=policy.name)
         self.policy = policy
         self.taps: list[Tap] = []
+        # Whether its status says that bills are sent.
+        self.billed = False
         self._context = Context(self.settings, policy, journal=journal)
         self._intersections = {
             name: Intersection(check_name(name, "intersection"), self._context)
@@ -158,6 +160,7 @@ class Unit:
         rules |= {name: getattr(settings, name) or None for name in ANNOUNCED_IF_SET}
         if self.policy.rolls:
             rules |= {name: getattr(settings, name) for name in ANNOUNCED_IF_ROLLING}
+        rules["bills"] = self.billed
         for name in names:
             closed, blocked = self.closed(name)
             status = Status(online, now_ms, VERSION, name, **rules, closed=closed, blocked=blocked)

@@ -4,7 +4,7 @@ import pytest
 
 from rsu import Settings, Unit
 from rsu.billing import Settlement, ledger
-from rsu.layout import FOUR_WAY
+from rsu.layout import FOUR_WAY, SINGLE
 from tests.billing.support import order, play, say, settled
 from vehicle_agents import Impairment, Poisson, Trouble, simulate
 
@@ -137,6 +137,25 @@ def test_bills_do_not_depend_on_how_often_the_time_is_told():
     assert bills(700) == bills(10**9)
 
 
+@pytest.mark.parametrize(("policy", "layout", "rate"), [("rolling", FOUR_WAY, 1200), ("serial", SINGLE, 9000)])
+def test_settlement_that_is_saved_and_restored_gives_the_same_bills(policy, layout, rate):
+    settings = Settings(policy=policy, layout=layout, emergency=("*",), done_within_ms=3000)
+    unit, steps = Unit(settings, ["x"]), []
+    whole = Settlement.of(unit)
+    unit.taps.append(lambda *step: steps.append(step))
+    simulate(unit, Poisson(settings, rate, 20), trouble=Trouble(emergencies=0.1, stalls=0.1))
+    whole.close()
+    bills, settlement = [], Settlement(settings, ["x"])
+    for number, step in enumerate(steps):
+        settlement.tap(*step)
+        if number % 11 == 0 and (saved := settlement.take_saved()):
+            bills += settlement.take_bills()
+            settlement = Settlement(settings, [])
+            settlement.restore("x", saved["x"])
+    settlement.close()
+    assert bills + settlement.take_bills() == whole.take_bills()
+
+
 def test_dividends_come_out_of_earlier_bills_and_nearly_repay_them():
     settings, bills = Settings(policy="serial", seed=1), []
     totals = simulate(
@@ -155,9 +174,8 @@ def test_restart_that_loses_nothing_keeps_bills_open_and_a_reboot_cuts_them():
         unit = Unit(SERIAL, ["x"])
         settlement = Settlement.of(unit)
         unit.receive(PAIR[0][1], 0)
-        records = unit.records() * same_clock
-        settlement.restart(records, same_clock=same_clock)
-        unit = Unit(SERIAL, ["x"], records=records)
+        unit = Unit(SERIAL, ["x"], records=unit.records() * same_clock)
+        settlement.restart(unit, same_clock=same_clock)
         unit.taps.append(settlement.tap)
         play(unit, PAIR[1:])
         settlement.close()
@@ -165,8 +183,7 @@ def test_restart_that_loses_nothing_keeps_bills_open_and_a_reboot_cuts_them():
         assert (first.bill, first.cut) == ((HARM, False) if same_clock else (0, True))
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("policy", ["mechanism", "rolling"])
+@pytest.mark.parametrize(("policy", "seed"), [("mechanism", 0), ("vcg", 1), ("rolling", 2)])
 def test_in_all_trouble_at_once_each_vehicle_is_billed_and_the_run_is_unchanged(policy, seed):
     settings = Settings(policy=policy, layout=FOUR_WAY, seed=seed, emergency=("*",))
     trouble = Trouble(

@@ -18,7 +18,7 @@ from tests.fixtures import unpack
 TOPICS = [
     *(
         f"v2i/x/{kind}/{who}"
-        for kind in ("report", "allocation")
+        for kind in ("report", "allocation", "bill")
         for who in ("ann", "bob", "v2x-7")
     ),
     *(
@@ -38,14 +38,15 @@ TOPICS = [
 PUBLIC = {"v2i/x/status", "v2i/x/layout"}
 REPORTS = {topic for topic in TOPICS if "/report/" in topic}
 ALLOCATIONS = {topic for topic in TOPICS if "/allocation/" in topic}
+BILLS = {topic for topic in TOPICS if "/bill/" in topic}
 COMMANDS = {topic for topic in TOPICS if "/command/" in topic}
 RESULTS = {topic for topic in TOPICS if "/result/" in topic}
 OURS = {topic for topic in TOPICS if topic.startswith("v2i/")}
 UNOWNED = {"v2i/x/report/v2x-7", "v2i/x/report/observer"}
 WRITES_AND_READS = {
-    "ann": ({"v2i/x/report/ann"}, {"v2i/x/allocation/ann", *PUBLIC}),
+    "ann": ({"v2i/x/report/ann"}, {"v2i/x/allocation/ann", "v2i/x/bill/ann", *PUBLIC}),
     "unit": (
-        {*ALLOCATIONS, *RESULTS, *PUBLIC, "v2i/x/claim"},
+        {*ALLOCATIONS, *BILLS, *RESULTS, *PUBLIC, "v2i/x/claim"},
         {*REPORTS, *COMMANDS, *PUBLIC, "v2i/x/claim"},
     ),
     "olga": ({"v2i/x/command/olga"}, {"v2i/x/result/olga", *PUBLIC}),
@@ -57,7 +58,8 @@ WRITES_AND_READS = {
     ),
     "fleet": (
         UNOWNED,
-        {*UNOWNED, "v2i/x/allocation/v2x-7", *PUBLIC, *RESULTS} - {"v2i/x/result/ann"},
+        {*UNOWNED, "v2i/x/allocation/v2x-7", "v2i/x/bill/v2x-7", *PUBLIC, *RESULTS}
+        - {"v2i/x/result/ann"},
     ),
     "gateway": (
         {*UNOWNED, "v2x/uper/in", "vanetza/in/ssem"},

@@ -161,7 +161,7 @@ class Stream:
         if ledger is None:
             return {}
         ledger.close(now_ms, whole=True)
-        return {bill.vehicle: bill for bill in ledger.take_bills()}
+        return {bill.vehicle: bill for bill, _ in ledger.take_bills()}
 
     def _end(self, place: int, booking: Booking, bill: Bill | None) -> End:
         (earliest_ms, desired_ms), grant = self._true_times(place), booking.grant
