@@ -14,6 +14,7 @@ from rsu.logs.log import Log
 from rsu.protocol import (
     MAX_PAYLOAD_BYTES,
     Allocation,
+    Bill,
     Command,
     Message,
     Report,
@@ -33,6 +34,7 @@ _TYPES = {
     "layout": Layout,
     "command": Command,
     "result": Result,
+    "bill": Bill,
 }
 _SCHEMA_TYPES = {
     str: ["string"],

@@ -27,7 +27,7 @@ def play(unit, script, late_ms=0):
                 if answer.status == "granted":
                     starts[answer.vehicle] = answer.start
 
-    for at_ms, message in [*sorted(script, key=lambda event: event[0]), (10**9, None)]:
+    for at_ms, message in [*sorted(script, key=lambda event: event[0]), (2**60, None)]:
         while (wake_ms := unit.wake_at_ms) is not None and wake_ms + late_ms <= at_ms:
             take(unit.advance(wake_ms + late_ms))
         if message is not None:

@@ -7,8 +7,9 @@ from rsu import Settings, Unit
 from rsu.logs import Recorder, open_log, settle
 from rsu.protocol import encode
 from tests.billing.support import play, say
-from tests.support import ROOT, rsu
+from tests.support import ROOT, rsu, rsu_json
 
+T = 1_700_000_000_000
 RELEASED = sorted((ROOT / "tests/release/94e4b30/logs").iterdir())
 
 
@@ -21,7 +22,8 @@ def rows_of(path):
 def log(tmp_path):
     unit = Unit(Settings(policy="serial", window_ms=0), ["x"])
     with Recorder(tmp_path / "run.log", unit):
-        play(unit, [say(0, '=1,"2"', 1, desired=20_000), say(1000, "b", 1, desired=20_000)])
+        wish = {"desired": T + 20_000}
+        play(unit, [say(T, '=1,"2"', 1, **wish), say(T + 1000, "b", 1, **wish)])
     return tmp_path / "run.log"
 
 
@@ -67,13 +69,17 @@ def test_capture_and_other_policy_and_the_log_as_output_are_refused(log):
 def test_capture_with_bills_in_it_replays_and_exports(log):
     bills, lines = list(settle(open_log(log))), []
     for time_ms, message in open_log(log).messages():
-        lines.append(f"{1_700_000_000 + time_ms / 1000} {message.topic} {message.payload.hex()}")
+        lines.append(f"{time_ms / 1000:.3f} {message.topic} {message.payload.hex()}")
     (capture := log.with_suffix(".txt")).write_text("\n".join([*lines, ""]))
-    before = rsu("replay", capture, "--json", status=None).stdout
+    before = rsu_json("replay", capture)
     lines += [f"1700000030.0 v2i/x/bill/{bill.vehicle} {encode(bill).hex()}" for bill in bills]
     capture.write_text("\n".join([*lines, ""]))
-    after = rsu("replay", capture, "--json", status=None).stdout
-    assert json.loads(after)["recorded"] == json.loads(before)["recorded"]
+    after = rsu_json("replay", capture)
+    assert (after["recorded"], after["verdict"], after["skipped"]) == (
+        before["recorded"],
+        "safe",
+        0,
+    )
     rsu("replay", capture, "--export", export := log.with_suffix(".jsonl"))
     assert json.loads(export.read_text().splitlines()[-1])["kind"] == "bill"
     rsu("replay", capture, "--export", log.with_suffix(".mcap"))

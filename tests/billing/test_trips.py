@@ -137,7 +137,9 @@ def test_bills_do_not_depend_on_how_often_the_time_is_told():
     assert bills(700) == bills(10**9)
 
 
-@pytest.mark.parametrize(("policy", "layout", "rate"), [("rolling", FOUR_WAY, 1200), ("serial", SINGLE, 9000)])
+@pytest.mark.parametrize(
+    ("policy", "layout", "rate"), [("rolling", FOUR_WAY, 1200), ("serial", SINGLE, 9000)]
+)
 def test_settlement_that_is_saved_and_restored_gives_the_same_bills(policy, layout, rate):
     settings = Settings(policy=policy, layout=layout, emergency=("*",), done_within_ms=3000)
     unit, steps = Unit(settings, ["x"]), []
