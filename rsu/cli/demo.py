@@ -104,7 +104,7 @@ def command(
 
 def _print_lesson(lesson: Lesson) -> None:
     say(
-        f"Each of {lesson.vehicles} vehicles then lied about its times, with all others honest. "
+        f"Each of {lesson.vehicles} vehicles then lied in turn, among honest others. "
         f"Under mechanism that pays for {lesson.pays}."
     )
     if lesson.pays:

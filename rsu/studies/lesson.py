@@ -39,7 +39,7 @@ class Example(Struct, frozen=True):
 class Lesson(Struct, frozen=True):
     """Of the `vehicles`, `pays` have a lie about times that pays under `mechanism`. For
     `still_pays` of those, the best such lie also pays under `rolling` with bills. `example` is
-    the largest gain among the rest."""
+    the largest gain among the rest, of those that bills turn into a loss if there are any."""
 
     vehicles: int
     pays: int
@@ -65,7 +65,9 @@ def find_lesson(settings: Settings, trips: Sequence[Trip]) -> Lesson:
         elif after.burden_s2 < math.inf:
             trials = _trial(trip, honest, lying[lie]), _trial(trip, before, after)
             examples.append(Example(trip.vehicle, str(lie), *trials))
-    best = max(examples, key=lambda example: example.mechanism.gain_s2, default=None)
+    best = max(
+        examples, key=lambda it: (it.rolling.gain_s2 < 0, it.mechanism.gain_s2), default=None
+    )
     return Lesson(len(trips), pays, still_pays, best)
 
 
