@@ -53,6 +53,7 @@ class Demo:
                 self._endpoint,
                 policy=self._policy,
                 record=log,
+                settle=self._settle,
                 stop=stop,
                 ready=ready,
                 on_recorder=self._recorders.append,

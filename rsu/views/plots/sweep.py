@@ -23,7 +23,7 @@ def plot_sweep(
         floor = 0 if measure in NEVER_NEGATIVE else -math.inf
         save(_draw(estimates, shown, title, label, floor), folder / f"{name}.png")
     paired = [d for d in differences if (d.measure, d.against) == ("mean_cost_s2", baseline)]
-    title = f"Cost less that of {literal(baseline)}, on the same traffic"
+    title = f"Cost − {literal(baseline)}’s, paired"
     figure = _draw(estimates, paired, title, "difference for one vehicle, s²", -math.inf)
     for axes in figure.axes:
         axes.axhline(0, color="black", linewidth=0.8, zorder=1)
@@ -38,7 +38,7 @@ def _draw(
     traffics = list(dict.fromkeys(estimate.traffic for estimate in estimates))
     columns, rows = min(len(traffics), _COLUMNS), -(-len(traffics) // _COLUMNS)
     figure = Figure(figsize=(3.6 * columns + 2.4, 3.4 * rows + 0.5), layout="constrained")
-    figure.suptitle(f"{title}: mean over seeds, 95% interval")
+    figure.suptitle(f"{title}: mean over seeds, 95% interval", wrap=True)
     lines = {}
     for index, traffic in enumerate(traffics):
         axes = figure.add_subplot(rows, columns, index + 1, title=literal(traffic))
