@@ -35,7 +35,7 @@ TESTS = [
 ]
 SLOW = "hindsight or overload or memory or coin_is_fair or weighted_plans or both_lose"
 # Processor time for a mutant's first tests, its traffic, and its further tests.
-TESTS_S, TRAFFIC_S, MORE_S = 0.1, 0.1, 1.0
+TESTS_S, TRAFFIC_S, MORE_S = 0.25, 0.1, 1.0
 KINDS = {
     "same": "survive, and change nothing in the traffic",
     "answers": "survive, and change only other answers or counts",
