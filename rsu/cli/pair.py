@@ -38,7 +38,7 @@ _DEFAULTS = Settings()
     "references",
     multiple=True,
     metavar="NAME",
-    help="Show only this policy, built in or FILE.py:NAME. Repeat for more.  [default: all]",
+    help="Show only this policy, built in or FILE.py:NAME. Repeat for more.  [default: all five]",
 )
 @click.option(
     "--plot",

@@ -136,6 +136,13 @@ def test_settled_run_pays_the_bills_that_simulate_gives_and_is_kept_apart(tmp_pa
     assert run["strategic_gain_s2"] != free["strategic_gain_s2"]
 
 
+def test_users_file_in_an_older_sweeps_folder_is_kept(swept, tmp_path):
+    (tmp_path / "journal.jsonl").write_bytes((swept / "journal.jsonl").read_bytes())
+    (tmp_path / "paired.csv").write_text("mine")
+    assert "no sweep made" in rsu("sweep", *GRID, "--out", tmp_path, status=2).stderr
+    assert (tmp_path / "paired.csv").read_text() == "mine"
+
+
 def test_torn_journal_loses_one_run_and_processes_give_the_same_rows(swept, tmp_path):
     lines = (swept / "journal.jsonl").read_bytes().splitlines(keepends=True)
     (tmp_path / "journal.jsonl").write_bytes(b"".join(lines[:5]) + lines[5][:40])

@@ -19,6 +19,8 @@ from rsu.studies.sweep.summary import (
 )
 from rsu.studies.sweep.workers import run_here, run_on_dask, usable_cores
 
+_NOT_OURS = " for --out: no sweep made this file"
+
 
 class Sweep:
     """`reused` of the `cells` were in the folder's journal already."""
@@ -27,13 +29,12 @@ class Sweep:
         self.cells, self._out = dict(zip(keys_of(grid), grid, strict=True)), out
         out.mkdir(parents=True, exist_ok=True)
         ours = (out / "journal.jsonl").exists()
-        for name in (
-            "runs.csv",
-            "summary.csv",
-            "paired.csv",
-            *(f"{p}.png" for p in (*PLOTS, PAIRED_PLOT)),
-        ):
-            check_output(out / name, overwrite=ours, remedy=" for --out: no sweep made this file")
+        for name in ("runs.csv", "summary.csv", *(f"{p}.png" for p in (*PLOTS, PAIRED_PLOT))):
+            check_output(out / name, overwrite=ours, remedy=_NOT_OURS)
+        # A released sweep made no such file, so in its folder one may be the user's.
+        paired, head = out / "paired.csv", ",".join(Difference.__struct_fields__).encode()
+        made = ours and paired.is_file() and paired.read_bytes().startswith(head)
+        check_output(paired, overwrite=made, remedy=_NOT_OURS)
         self._journal = Journal(out / "journal.jsonl")
         self.reused = len(self.cells.keys() & self._journal.runs.keys())
 
