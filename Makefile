@@ -15,9 +15,10 @@ demo: install
 
 install: $(VENV)/.installed
 
-# The pure packages: game, protocol, scheduling, unit and safety. The files left out start processes.
+# The pure packages: game, protocol, scheduling, unit and safety. The files left out are the slowest.
 quick: $(WITH_EXTRAS)
 	$(BIN)/python -m pytest --quiet tests/core tests/game tests/safety \
+		--ignore tests/safety/test_false_alarms.py \
 		$(addprefix --ignore tests/game/,test_docs.py test_live.py test_pair.py) $(ARGS)
 
 test: $(WITH_EXTRAS)
