@@ -16,6 +16,7 @@ from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.session import Session
 from vehicle_agents.traffic import AHEAD_MS
+from vehicle_agents.vehicle import tricks_of
 
 _LOOK_UP_MS = 500
 
@@ -41,6 +42,12 @@ async def run_fleet(
     once all have a grant, unless the unit needs each `done`. Vehicles whose names match a glob in
     `emergency` say so.
     """
+    if mix.share and mix.strategy.tricks is not None:
+        # A first choice of tricks can take long, so it is made before the trips' times are fixed.
+        stream = iter(trips)
+        for first in itertools.islice(stream, 1):
+            trips = itertools.chain([first], stream)
+            await asyncio.to_thread(tricks_of, mix.strategy, first, session.channel, 0)
     witness = _Witness(SafetyChecker(session.channel.settings))
     settings, breaks = session.channel.settings, session.breaks
     stays = bool(settings.done_within_ms)

@@ -139,6 +139,10 @@ class Table:
             min(s.start - ticks(body, s.body) for s in behind),
         )
 
+    def slots(self) -> tuple[Slot, ...]:
+        """All that it keeps clear of."""
+        return (*(() if self._base is None else self._base.slots()), *self._slots)
+
     def after(self, tick: int, count: int) -> list[Slot]:
         """This table's own first slots from `tick` on."""
         index = bisect_left(self._slots, (tick,))

@@ -15,6 +15,7 @@ import msgspec
 # None stands for the module's `__all__`. The others have none, and the manual shows these names.
 MODULES = {
     "rsu": None,
+    "rsu.billing": None,
     "rsu.cli": None,
     "rsu.conformance": None,
     "rsu.errors": ["InputError", "RunError"],

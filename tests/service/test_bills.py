@@ -20,6 +20,7 @@ from rsu.settings import Settings
 from tests.core.test_schemas import is_valid
 from tests.fixtures import PATIENCE_S, unpack
 from tests.service.support import ANSWERS, STATUS, SetMachine, ask, in_ms, live_status
+from tests.support import rsu_json
 
 BILLS = "v2i/x/bill/+"
 HARM = 4.41
@@ -162,3 +163,15 @@ def test_damaged_bills_are_named_and_do_not_stop_a_unit_that_sends_none(host, pe
     error = host(settle=True, machine=machine, wait=False).wait_ended()
     assert "bills.sqlite3: a row does not match its checksum" in str(error)
     host(machine=machine)
+
+
+def test_live_fleet_plays_its_tricks_and_each_trip_gets_one_bill(broker, serve, peer):
+    serve("--settle", "--policy", "rolling", "--crossing-ms", 400)
+    reports, collector = peer("v2i/x/report/+"), peer(BILLS)
+    fleet = ("--rate", 30_000, "--count", 3, "--ahead-ms", 5000, "--seed", 0)
+    liars = ("--strategic", 1, "--strategy", "reckless")
+    results = rsu_json("vehicles", "--broker", broker.url, "--intersection", "x", *fleet, *liars)
+    assert results["strategic"]["served"] == 3
+    assert reports.expect(type="cancel") and reports.expect(weight=10)
+    bills = next_bills(collector, 3)
+    assert len(bills) == 3 and sum(bill.bill for bill in bills.values()) > 0

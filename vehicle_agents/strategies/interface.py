@@ -124,7 +124,7 @@ class Strategy:
     """A named function from a view to a claim.
 
     One that `listens` is asked again whenever it overhears a change, until its round closes. One
-    that does not is asked once, and sees no rivals. `tricks` is asked once for each trip, before
+    that does not is asked once, and sees no rivals. `tricks` is asked for each trip, before
     its first report, and sees none either.
     """
 

@@ -4,6 +4,7 @@ Each run branches off the honest one just before a liar could speak, and ends on
 their slots and what they pay. So a long stream costs no more for each lie.
 """
 
+import dataclasses
 import heapq
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from rsu.errors import RunError
 from rsu.protocol import Bill, Message
 from rsu.protocol.booking import Booking
 from rsu.protocol.times import on_grid
-from rsu.scheduling import Policy
+from rsu.scheduling import Plan, Policy, Round
 from rsu.settings import Settings
 from rsu.trips import Trip
 from rsu.unit import Unit
@@ -92,7 +93,9 @@ class Stream:
         *,
         billed: bool,
     ) -> None:
-        self._policy, self._settings, self._trips = policy, settings, trips
+        self._settings, self._trips, self._plan = settings, trips, policy.plan
+        self._policy = dataclasses.replace(policy, plan=self._plan_once)
+        self._plans: dict[object, Plan] = {}
         self._ahead_ms, self._billed = ahead_ms, billed
         self._events = [self._first(place, TRUTH)[1] for place in range(len(trips))]
 
@@ -108,6 +111,7 @@ class Stream:
                 unit.take_changes()
                 _check(unit, event[0])
                 sent += 1
+            self._plans.clear()
             yield Moment(place, unit, sent)
 
     def rerun(self, moment: Moment, *tactics: Tactic) -> list[End]:
@@ -119,6 +123,16 @@ class Stream:
         events = heapq.merge(honest, sorted(event for _, event in firsts.values()))
         bills = self._play(moment.unit.fork(), events, plays, bookings)
         return [self._end(place, bookings[place], bills.get(str(place))) for place in plays]
+
+    def _plan_once(self, round_: Round) -> Plan:
+        """A policy is pure, and a liar's runs have most of their rounds in common."""
+        key = (
+            tuple((request, request.weight) for request in round_.requests),
+            round_.granted.slots(),
+        )
+        if key not in self._plans:
+            self._plans[key] = self._plan(round_)
+        return self._plans[key]
 
     def _play(
         self,
