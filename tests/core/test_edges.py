@@ -276,3 +276,39 @@ def test_fork_leaves_its_unit_alone():
     twin.receive(Message("v2i/x/report/e1", b'{"seq": 2, "type": "cancel"}'), T0 + 11_000)
     assert bench.unit.records() == before != twin.records()
     assert told(bench.send("b", desired=14_000, **NORTH)) == {"b": 16_100}
+
+
+def test_gap_after_the_all_clear_outlasts_a_tick_that_is_changed_and_changed_back():
+    bench = Judged(layout=WIDE)
+    bench.send("a", desired=10_000, hold_ms=1000)
+    bench.wait(11_000)
+    bench.send("a", 2, type="blocked")
+    bench.wait(50_000)
+    bench = bench.restarted(tick_ms=50)
+    bench.send("a", 3, type="done")
+    assert told(bench.restarted(tick_ms=100).send("b", desired=50_000)) == {"b": 54_000}
+
+
+def test_one_told_to_wait_keeps_its_place_whatever_those_behind_it_say():
+    bench = lane()
+    bench.send("last", desired=30_000, **NORTH)
+    bench.operate("revoke", vehicle="leader")
+    bench.send("last", 2, type="done")
+    # Not `closed`; but the follower has yet to answer, and so its ground is not free.
+    assert told(bench.send("leader", 2, desired=10_000, **NORTH)) == {"leader": 21_000}
+
+
+@pytest.mark.parametrize(
+    ("other", "start"),
+    [
+        ({"type": "cancel"}, 15_000),
+        ({"desired": 14_000, **EAST}, 16_100),
+        ({"type": "done"}, 21_000),
+    ],
+)
+def test_leader_that_missed_its_slot_goes_first_unless_one_behind_it_has_crossed(other, start):
+    bench = lane()
+    bench.send("other", desired=30_000, **NORTH)
+    bench.wait(13_000)
+    bench.send("other", 2, **other)
+    assert told(bench.send("leader", 2, desired=15_000, **NORTH))["leader"] == start

@@ -271,3 +271,18 @@ def test_checker_that_joins_late_knows_nobodys_place_until_it_has_watched_a_wind
         return then(SafetyChecker(Settings(layout=FOUR_WAY)), (0, status(0)), waits, passes, grants)
 
     assert (overtakes(4250), overtakes(4251)) == ([], ["lane_order"])
+
+
+def test_deadline_passes_for_one_whose_newer_message_got_no_answer():
+    waits = (0, report("a", 20_000, **EAST), answer("a", "pending", decide_at=1000))
+    assert broken(inside, waits, (2000, report("a", 20_000, 2, **EAST))) == ["answer"]
+
+
+@pytest.mark.parametrize(("at", "rules"), [(12_250, []), (12_251, ["blocked"])])
+def test_from_outside_a_grant_just_after_a_block_may_be_older_than_it(at, rules):
+    assert broken(outside, A_HOLDS, A_BLOCKS, books(at, "b", 30_000, **EAST)) == rules
+
+
+def test_vehicle_is_followed_afresh_each_time_that_its_name_comes_back():
+    steps = [(0, report("a", 0)), (100_000, report("a", 0, 2)), (200_000, status(200_000))]
+    assert outside(steps).unanswered == 2
