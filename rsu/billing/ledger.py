@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Container, Iterable
 
+from msgspec.structs import replace
+
 from rsu.billing.absence import Absence, Said, matters_until
 from rsu.billing.journeys import NEVER_MS, Journey, Taken, has_begun, must_ask_again
 from rsu.protocol import (
@@ -120,20 +122,26 @@ class Ledger:
         """Bill these as if no vehicle said anything more."""
         if not (absences := list(absences)):
             return
-        ahead, really = self.unit.fork(), dict[int, Taken | None]()
-        waiting = [self.journeys[name] for name in self.book.waiting if name in self.journeys]
-        book = ahead.book(self.name)
-        while book.waiting:
-            ahead.advance(max(now_ms, min(book.waiting.values())))
-        for journey in waiting:
-            if (record := book.records.get(journey.vehicle)) is not None:
-                really[journey.number] = journey.after(None, record, now_ms)
+        really = {j.number: taken for j, taken in self._last_slots(self.unit, now_ms)}
         for absence in absences:
-            for journey in waiting:
+            for journey in filter(None, map(self.journeys.get, self.book.waiting)):
                 absence.slots.setdefault(journey.number, (journey, journey.taken))
-            while absence.book.waiting:
-                absence.advance(max(now_ms, min(absence.book.waiting.values())))
+            absence.slots |= {s[0].number: s for s in self._last_slots(absence.unit, now_ms)}
             self._close(absence, really, cut=marked)
+
+    def _last_slots(self, unit: Unit, now_ms: int) -> list[tuple[Journey, Taken | None]]:
+        """What those that wait in a run would get, if no vehicle said anything more."""
+        book = unit.book(self.name)
+        records = book.in_line()
+        if all(record.expected_ms is not None for record in records) and not book.urgent:
+            records = [replace(r, status="granted", start_ms=r.expected_ms) for r in records]
+        else:
+            book = (unit := unit.fork()).book(self.name)
+            while book.waiting:
+                unit.advance(max(now_ms, min(book.waiting.values())))
+            records = [book.records[r.vehicle] for r in records if r.vehicle in book.records]
+        known = ((self.journeys.get(record.vehicle), record) for record in records)
+        return [(j, j.after(None, record, now_ms)) for j, record in known if j is not None]
 
     def close(self, now_ms: int, *, whole: bool) -> None:
         """The run ends here. Unless it is `whole`, more may have followed."""
