@@ -6,8 +6,9 @@ import random
 import pytest
 
 from rsu import Settings, Unit
-from rsu.layout import FOUR_WAY, SINGLE
-from rsu.scheduling import Request, Round, Separation, Table, least_cost
+from rsu.layout import FOUR_WAY, SINGLE, Layout, Movement, Zone
+from rsu.scheduling import POLICIES, Request, Round, Separation, Table, least_cost
+from rsu.scheduling.rounds import fault_in
 from tests.core.hindsight import least_cost_s2
 from tests.core.support import T0
 from tests.core.test_occupancy import EAST, NORTH, Judged, told
@@ -134,3 +135,15 @@ def test_all_are_served_under_overload_on_a_lossy_link(layout):
 
 def test_mechanism_is_near_hindsight_too_but_less_so():
     assert 1.02 < share_of_hindsight("mechanism", 800, 1500) < 1.1
+
+
+def test_long_queues_that_cross_go_as_groups():
+    movements = {name: Movement(lane=name) for name in "ab"}
+    zone = Zone("a", "b", (0, 20), (0, 20))
+    layout = Layout(name="cross", movements=movements, zones=(zone,), follow_ms=1000)
+    separation = Separation(layout, 100, 2000)
+    requests = [Request(i, i, separation.body("ab"[i % 2], 5, 10)) for i in range(40)]
+    plan = POLICIES["rolling"].plan(Round(requests, Table(separation)))
+    assert fault_in(plan, requests, Table(separation)) is None
+    lanes = [index % 2 for index in sorted(range(40), key=plan.starts.__getitem__)]
+    assert sum(a != b for a, b in itertools.pairwise(lanes)) <= 3
