@@ -14,6 +14,7 @@ from rsu.sumo.comparison import pooled
 from rsu.sumo.rivals import Rivals
 from tests.sumo.scenes import assert_safe, config, crossroads, drive, flow, street, study_of
 from tests.support import rsu
+from vehicle_agents.sumo import queues
 from vehicle_agents.sumo.driver import Driver
 from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.lookout import Lookout
@@ -86,13 +87,17 @@ def test_junctions_stay_apart_if_a_trip_begins_between_them(tmp_path):
         assert len(study_of(street(tmp_path, nodes, edges, routes), tmp_path).sites) == sites
 
 
-def test_a_queue_has_the_order_in_which_a_merge_lets_vehicles_come(tmp_path):
+def test_a_queue_has_the_order_in_which_a_merge_lets_vehicles_come(tmp_path, monkeypatch):
     nodes = CROSS | {"w": (-150, 0, ""), "m": (-24, 0, ""), "j": (-24, 60, ""), "e": (120, 0, "")}
     edges = ACROSS | {"jm": 'priority="1"', "ce": ""} | dict.fromkeys(("wm", "mc"), 'priority="7"')
     edges |= dict.fromkeys(("cm", "mw"), 'priority="7" numLanes="4"')
     routes = flow("wmce", 4.3, end_s=60) + flow("jmce", 6.1, end_s=60) + flow("ncs", 1.7, end_s=60)
-    path = street(tmp_path, nodes, edges, routes)
-    assert_safe(drive(path, tmp_path), tmp_path, at_least=55)
+    # With this seed, a vehicle enters the merge first from further back.
+    study, settings = study_of(street(tmp_path, nodes, edges, routes), tmp_path), Settings(seed=5)
+    ours = run(study, settings, tmp_path)
+    assert_safe(ours, tmp_path, at_least=55)
+    monkeypatch.setattr(queues, "_order_at_merges", lambda *_: None)
+    assert ours.mean_delay_s < run(study, settings, tmp_path).mean_delay_s - 1
 
 
 def test_a_list_of_files_may_have_spaces(tmp_path):
