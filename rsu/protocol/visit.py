@@ -12,7 +12,7 @@ class Visit(Struct, gc=False):
 
     `seq` numbers the request and `answer` is the unit's to it. `report` is the newest that was
     heard. `ending` is the last `cancel`, `done` or `blocked` that came after it, and `ended_ms` is
-    when the first did.
+    when the first did. `withdrawn` is the grant that `answer` revoked.
     """
 
     seq: int = -1
@@ -20,6 +20,7 @@ class Visit(Struct, gc=False):
     answer: Allocation | None = None
     ending: Report | None = None
     ended_ms: int = 0
+    withdrawn: Allocation | None = None
 
     @property
     def state(self) -> Literal["waiting", "granted", "rejected", "gone"]:
@@ -39,8 +40,12 @@ class Visit(Struct, gc=False):
             return False
         if report.type == "report":
             self.seq, self.report, self.answer, self.ending = report.seq, report, None, None
+            self.withdrawn = None
         else:
             self.ending, self.ended_ms = report, self.ended_ms if self.ending else now_ms
+            grant = self.withdrawn
+            if grant and report.type != "cancel" and now_ms >= (grant.start or 0) - MAY_BEGIN_MS:
+                self.answer = grant  # It could not stop, or did not hear.
         return True
 
     def take_answer(self, answer: Allocation, now_ms: int) -> bool:
@@ -52,10 +57,11 @@ class Visit(Struct, gc=False):
         if answer.status == "blocked":
             return self.take_report(Report(answer.seq, type="blocked"), now_ms)
         if answer.seq > (self.ending or self).seq:
-            self.seq, self.answer, self.ending = answer.seq, None, None
+            self.seq, self.answer, self.ending, self.withdrawn = answer.seq, None, None, None
         old = self.answer
         revokes = old is not None and old.status == "granted" and answer.reason == "revoked"
+        revokes &= self.withdrawn is None
         if answer.seq != self.seq or (old and old.status != "pending" and not revokes):
             return False
-        self.answer = answer
+        self.answer, self.withdrawn = answer, old if revokes else None
         return True

@@ -280,6 +280,17 @@ def test_trips_under_one_name_are_told_apart(tmp_path):
     ]
 
 
+def test_a_vehicle_that_crosses_in_its_revoked_slot_counts_as_served(tmp_path):
+    unit = Unit(Settings(window_ms=0), ["x"])
+    with Recorder(tmp_path / "log", unit):
+        unit.receive(report("near", 9000), 0)
+        unit.receive(report("far", 30_000), 0)
+        unit.receive(Message("v2i/x/command/ops", b'{"seq": 1, "action": "close"}'), 8500)
+        unit.receive(report("near", None, 2, type="done"), 11_000)
+    _, rows = replayed(tmp_path / "log")
+    assert [(o.start_ms, o.reason) for (o,) in rows] == [(9000, None), (None, "revoked")]
+
+
 def test_a_log_of_version_1_still_opens():
     # Releases may schedule otherwise, so this asks what the log holds, and not for a repeat.
     log = open_log(Path(__file__).with_name("version-1.log"))
