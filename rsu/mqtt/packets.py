@@ -1,7 +1,8 @@
 """The broker's bytes, cut into MQTT packets.
 
-Messages are read here and all else is left to paho, which takes five times as long over one. A
-unit must read faster than a flooder writes, or everybody's reports queue up in the broker.
+Messages are read and written here, and all else is left to paho, which takes five times as long
+over one. A unit must read faster than a flooder writes, or everybody's reports queue up in the
+broker.
 """
 
 from collections.abc import Sequence
@@ -14,11 +15,15 @@ _FILTERS_A_SUBSCRIBE = 8  # AWS IoT hangs up on more.
 
 
 class Packets(NamedTuple):
-    """`acknowledgements` are to be sent for the `messages`. `others` are whole packets."""
+    """`acknowledgements` are to be sent for the `messages`. `others` are whole packets.
+
+    `confirmed` counts our own messages that the broker has acknowledged.
+    """
 
     messages: list[Message]
     acknowledgements: bytes
     others: bytes
+    confirmed: int = 0
 
 
 class PacketReader:
@@ -34,7 +39,7 @@ class PacketReader:
             return Packets([], b"", b"")
         stream, messages, others = bytes(self._unread), [], []
         acknowledgements: list[bytes] = []
-        size, start, self._needed = len(stream), 0, 0
+        size, start, confirmed, self._needed = len(stream), 0, 0, 0
         while start + 2 <= size:
             length, body = stream[start + 1], start + 2
             if length > 127:
@@ -42,7 +47,9 @@ class PacketReader:
             if (end := body + length) > size:
                 self._needed = end - start
                 break
-            if (head := stream[start]) & 0xF0 != _PUBLISH:
+            if (head := stream[start]) == _PUBACK[0]:
+                confirmed += 1
+            elif head & 0xF0 != _PUBLISH:
                 others.append(stream[start:end])
             else:
                 topic_end = payload = body + 2 + int.from_bytes(stream[body : body + 2])
@@ -59,7 +66,20 @@ class PacketReader:
                     pass
             start = end
         del self._unread[:start]
-        return Packets(messages, b"".join(acknowledgements), b"".join(others))
+        return Packets(messages, b"".join(acknowledgements), b"".join(others), confirmed)
+
+
+def publish_packet(message: Message, number: int) -> bytes | None:
+    """At QoS 1. None if MQTT has no such topic: RabbitMQ delivers `c*r` as `c+r`."""
+    topic, payload = message.topic.encode(), message.payload
+    if len(topic) > 65_535 or b"+" in topic or b"#" in topic:
+        return None
+    head, length = [_PUBLISH | 0b10 | message.retain], len(topic) + len(payload) + 4
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    head.append(length)
+    return b"".join((bytes(head), len(topic).to_bytes(2), topic, number.to_bytes(2), payload))
 
 
 def in_batches(topics: Sequence[str]) -> list[Sequence[str]]:

@@ -1,4 +1,4 @@
-"""The unit's connection: paho keeps the session and publishes, and asyncio moves the bytes.
+"""The unit's connection: paho keeps the session, and asyncio moves the bytes.
 
 On its own socket paho makes three system calls to read a packet and one to write one. Here it reads
 and writes buffers, so a burst costs one call each way, and connecting never blocks the loop.
@@ -17,7 +17,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.failures import NoConnection, cannot_connect, cannot_subscribe
-from rsu.mqtt.packets import PacketReader, in_batches
+from rsu.mqtt.packets import PacketReader, in_batches, publish_packet
 from rsu.mqtt.websocket import WebSocket
 from rsu.protocol import Message
 
@@ -27,6 +27,8 @@ ANSWER_S = 10.0
 _GOODBYE_S = 2.0
 # One turn of the loop reads no more, so that a flood leaves time for answers and timers.
 _READ_BYTES = 65_536
+# The packet numbers of our messages. paho counts its subscriptions up from 1, and stays below.
+_NUMBERS = range(16_384, 65_536)
 
 
 class _Buffers:
@@ -78,7 +80,7 @@ class Transport(asyncio.BufferedProtocol):
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self.lost = asyncio.Event()
-        self.acknowledged = self.unacknowledged = 0
+        self.acknowledged = self.unacknowledged = self._sent = 0
         self._endpoint = endpoint
         self._on_messages = on_messages
         self._feed, self._read = PacketReader().feed, memoryview(bytearray(_READ_BYTES))
@@ -90,14 +92,12 @@ class Transport(asyncio.BufferedProtocol):
         self._buffers = _Buffers(lambda: self._loop.call_soon(self.flush))
         client = self._client = _Client(CallbackAPIVersion.VERSION2, client_id)
         client.buffers = self._buffers
-        client.max_inflight_messages_set(0)
         if will is not None:
             client.will_set(will.topic, will.payload, 1, will.retain)
         if endpoint.username is not None:
             client.username_pw_set(endpoint.username, endpoint.password)
         client.on_connect = lambda _c, _u, _flags, reason, _p: self._answers.append(reason)
         client.on_subscribe = lambda _c, _u, _mid, reasons, _p: self._answers.extend(reasons)
-        client.on_publish = self._acknowledged
 
     @property
     def is_open(self) -> bool:
@@ -150,12 +150,13 @@ class Transport(asyncio.BufferedProtocol):
 
     def send(self, message: Message) -> None:
         """Publish at QoS 1, in order, without waiting. With no connection, the message is lost."""
-        if not self._buffers.closed:
-            try:
-                sent = self._client.publish(message.topic, message.payload, 1, message.retain)
-            except ValueError:
-                return  # RabbitMQ delivers `c*r` as `c+r`, which no answer's topic can hold.
-            self.unacknowledged += not sent.rc
+        if self._buffers.closed or not self._client.is_connected():
+            return
+        packet = publish_packet(message, _NUMBERS[self._sent % len(_NUMBERS)])
+        if packet is not None and self.unacknowledged < len(_NUMBERS):
+            self._buffers.send(packet)
+            self._sent += 1
+            self.unacknowledged += 1
 
     def flush(self) -> None:
         """Write what was sent now, and not at the loop's next turn."""
@@ -194,11 +195,13 @@ class Transport(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         buffers = self._buffers
         try:
-            messages, acknowledgements, others = self._feed(self._read[:nbytes])
+            messages, acknowledgements, others, confirmed = self._feed(self._read[:nbytes])
         except ValueError:
             buffers.close()
             self.flush()
             return
+        self.acknowledged += confirmed
+        self.unacknowledged = max(0, self.unacknowledged - confirmed)
         if acknowledgements:
             buffers.outgoing.append(acknowledgements)
         incoming = buffers.incoming = io.BytesIO(others)
@@ -229,7 +232,3 @@ class Transport(asyncio.BufferedProtocol):
             self._loop.call_later(1, self._keep_alive)
         elif self._stream is not None:
             self._stream.abort()
-
-    def _acknowledged(self, *_: object) -> None:
-        self.acknowledged += 1
-        self.unacknowledged -= 1

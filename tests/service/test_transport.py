@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from rsu.mqtt import transport
 from rsu.mqtt.endpoint import Endpoint
-from rsu.mqtt.packets import PacketReader
+from rsu.mqtt.packets import PacketReader, publish_packet
 from rsu.protocol import Message
 
 PING_ANSWER = b"\xd0\x00"
@@ -49,6 +49,19 @@ def test_what_paho_writes_is_read_back_however_it_is_cut(sent, data):
     ]
     assert b"".join(packets.acknowledgements for packets in read) == expected_acknowledgements
     assert b"".join(packets.others for packets in read) == PING_ANSWER * len(sent)
+
+
+@given(TOPICS, PAYLOADS, st.booleans())
+def test_a_message_is_written_as_paho_writes_it(topic, payload, retain):
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    wire = client._sock = Wire()
+    number = client.publish(topic, payload, 1, retain).mid
+    assert publish_packet(Message(topic, payload, retain), number) == wire
+
+
+@pytest.mark.parametrize("topic", ["a/c+r", "a/#", "é" * 40_000], ids=["plus", "hash", "long"])
+def test_a_topic_that_mqtt_lacks_is_not_written(topic):
+    assert publish_packet(Message(topic, b""), 1) is None
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,7 @@ def test_audit_at_a_crossing_of_eight_ticks_gives_the_known_table(table):
         "mechanism": (1142, 15.75),
         "serial": (0, 48.57),
         "vcg": (0, 14.36),
+        "rolling": (1348, 14.36),
     }
     assert table["printed_table"] == {
         "searched": 1430,
@@ -129,10 +130,10 @@ def test_sample_of_pairs_is_drawn_evenly_from_all():
 
 
 @pytest.mark.parametrize("layout", [SINGLE, FOUR_WAY], ids=lambda layout: layout.name)
-def test_sampled_rounds_reward_lies_only_under_fcfs_and_mechanism(layout):
+def test_sampled_rounds_reward_no_lie_only_under_serial_and_vcg(layout):
     settings = Settings(layout=layout, crossing_ms=800, seed=3)
     found = {name: audit_rounds(policy, settings, 20) for name, policy in POLICIES.items()}
-    assert [name for name, audit in found.items() if audit.lie_pays] == ["fcfs", "mechanism"]
+    assert [name for name, audit in found.items() if not audit.lie_pays] == ["serial", "vcg"]
 
     example, separation = found["mechanism"].example, Separation(layout, 100, 800)
     granted = Table(separation)
