@@ -1,6 +1,7 @@
 """Everything that, with its timed inputs, decides what a unit does."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 
 from msgspec import Struct
 
@@ -41,6 +42,10 @@ def check_globs(globs: Sequence[str]) -> None:
         or not all(0 < len(g) <= 128 for g in globs)
     ):
         raise InputError(f"emergency takes up to {MAX_GLOBS} patterns of 1 to 128 characters")
+
+
+def is_named(vehicle: str, globs: Iterable[str]) -> bool:
+    return any(fnmatchcase(vehicle, glob) for glob in globs)
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -3,13 +3,13 @@
 import asyncio
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from fnmatch import fnmatchcase
 
 from msgspec.structs import replace
 
 from rsu.protocol import Message, parse_topic
 from rsu.results import Results
 from rsu.safety import SafetyChecker
+from rsu.settings import is_named
 from rsu.trips import Trip, moved
 from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
@@ -53,7 +53,7 @@ async def run_fleet(
     stays = bool(settings.done_within_ms)
 
     def equip(trip: Trip, now_ms: int) -> Conduct:
-        urgent = any(fnmatchcase(trip.vehicle, glob) for glob in emergency)
+        urgent = is_named(trip.vehicle, emergency)
         return Conduct(session.clock, drives=drives or stays, emergency=urgent)
 
     fleet = Fleet(

@@ -3,12 +3,11 @@
 import random
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
-from fnmatch import fnmatchcase
 
 from rsu.errors import InputError
 from rsu.protocol.clock import OwnClock, UnitClock
 from rsu.protocol.messages import MAX_HOLD_MS
-from rsu.settings import Settings
+from rsu.settings import Settings, is_named
 from rsu.trips import Trip
 from vehicle_agents.driver import STOP_MS, Conduct
 
@@ -82,7 +81,7 @@ class Trouble:
             clock,
             watch.read,
             drives=True,
-            emergency=any(fnmatchcase(trip.vehicle, glob) for glob in globs),
+            emergency=is_named(trip.vehicle, globs),
             hold_ms=self.hold_ms,
             stop_ms=self.braking_ms,
             no_show=absent < self.no_shows,

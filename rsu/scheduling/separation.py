@@ -24,7 +24,7 @@ class Body(NamedTuple):
 
     def held(self, hold_ms: int) -> "Body":
         if not hold_ms:
-            return Body(*self)
+            return Body(*self) if self.hold_ms else self
         body = _Held(*self)
         body.hold = hold_ms
         return body

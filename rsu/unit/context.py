@@ -2,11 +2,10 @@
 
 from collections import Counter, deque
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 
 from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
 from rsu.scheduling.rounds import tried
-from rsu.settings import Settings
+from rsu.settings import Settings, is_named
 from rsu.timers import Timers
 from rsu.unit.kept import Changes, Kept
 
@@ -38,7 +37,7 @@ class Context:
             self.changes[intersection, key] = None
 
     def allows_emergency(self, vehicle: str) -> bool:
-        return any(fnmatchcase(vehicle, glob) for glob in self.settings.emergency)
+        return is_named(vehicle, self.settings.emergency)
 
     def plan(self, requests: Sequence[Request], granted: Table, foreseen: Plan | None) -> Plan:
         """The policy's plan if it is safe. None is trusted: `serial` stands in if it fails."""

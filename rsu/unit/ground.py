@@ -80,8 +80,7 @@ class Ground(_Kept, frozen=True, tag="ground"):
 
     @property
     def body(self) -> Body:
-        body = Body(self.movement, self.length_m, self.speed_mps)
-        return body.held(self.hold_ms) if self.hold_ms else body
+        return Body(self.movement, self.length_m, self.speed_mps).held(self.hold_ms)
 
 
 class Closure(_Kept, frozen=True, tag="closure"):

@@ -55,8 +55,7 @@ class Record(Struct, frozen=True, omit_defaults=True, gc=False):
 
     @property
     def body(self) -> Body:
-        body = Body(self.movement, self.length_m, self.speed_mps)
-        return body.held(self.hold_ms) if self.hold_ms else body
+        return Body(self.movement, self.length_m, self.speed_mps).held(self.hold_ms)
 
     def is_under_way(self, now_ms: int) -> bool:
         """Whether it waits, holds a slot that has not passed, or keeps its place."""

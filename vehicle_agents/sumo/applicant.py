@@ -9,11 +9,11 @@ One that is told `closed` or `revoked` stays in its lane at the unit, and asks a
 """
 
 import math
-from fnmatch import fnmatchcase
 
 from rsu.errors import RunError
 from rsu.protocol import Allocation
 from rsu.scheduling import Body
+from rsu.settings import is_named
 from rsu.sumo.engine import STEP_S
 from rsu.sumo.junctions import topic_name
 from rsu.trips import Outcome, Trip
@@ -62,7 +62,7 @@ class Applicant:
         self._outcome: Outcome | None = None
         globs = radio.channel.settings.emergency
         name = topic_name(crossing.car.name)
-        self.urgent = crossing.car.emergency or any(fnmatchcase(name, glob) for glob in globs)
+        self.urgent = crossing.car.emergency or is_named(name, globs)
         crossing.choose_hold(not_before_m, radio.answer_time_s)
         self._truth = self._trip(crossing.promise_at(crossing.top_speed), radio.now_ms / 1000)
 
