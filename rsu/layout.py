@@ -11,6 +11,7 @@ from rsu.errors import InputError
 LAYOUT_VERSION = 1
 MAX_MOVEMENTS = 256
 MIN_SPEED_MPS = 1.0
+MAX_WALKING_MPS = 2.0
 
 Name = Annotated[str, Meta(min_length=1, max_length=128)]
 Duration = Annotated[int, Meta(ge=1, le=600_000)]
@@ -27,13 +28,15 @@ class Movement(_Part, frozen=True):
 
     `conflicts` need be named on one side only. A movement with no `lane` conflicts with itself,
     and its vehicles may pass in any order. `path` is its centre line from the stop line on, in
-    metres, and `speed_mps` is the speed of a vehicle that reports none.
+    metres, and `speed_mps` is the speed of a vehicle that reports none. A `crossing` is for people
+    on foot, who walk its path either way at that speed.
     """
 
     lane: Name | None = None
     conflicts: tuple[Name, ...] = ()
     path: tuple[tuple[Metres, Metres], ...] = ()
     speed_mps: Positive = 10.0
+    crossing: bool = False
 
 
 class Gap(_Part, frozen=True):
@@ -53,12 +56,25 @@ class Zone(_Part, frozen=True):
     second_m: tuple[Metres, Metres]
 
 
+class Head(_Part, frozen=True):
+    """A signal head, where it is more than the lamp of the one lane of its name.
+
+    It may be green with the heads that it `shares` ground with, whose users yield by sight; one
+    side is enough. `conflicts` are further movements that get no slot while it holds.
+    """
+
+    lanes: tuple[Name, ...] = ()
+    shares: tuple[Name, ...] = ()
+    conflicts: tuple[Name, ...] = ()
+
+
 class Layout(_Part, frozen=True):
     """A junction's movements and how far apart their vehicles must start.
 
     `conflict_ms` holds between conflicting movements and `follow_ms` within a lane; each defaults
     to the crossing plus a tick. A vehicle enters a zone `margin_ms` after the one before has left
-    it. `length_m` is the length of a vehicle that reports none.
+    it. `length_m` is the length of a vehicle that reports none. A green ends with `amber_ms`, and
+    one that conflicts begins `all_red_ms` after that.
     """
 
     movements: dict[Name, Movement]
@@ -70,6 +86,9 @@ class Layout(_Part, frozen=True):
     zones: tuple[Zone, ...] = ()
     margin_ms: Annotated[int, Meta(ge=0, le=60_000)] = 1000
     length_m: Positive = 5.0
+    heads: dict[Name, Head] = {}
+    amber_ms: Annotated[int, Meta(ge=1000, le=10_000)] = 3000
+    all_red_ms: Annotated[int, Meta(ge=0, le=10_000)] = 2000
 
     def __post_init__(self) -> None:
         if self.version != LAYOUT_VERSION:
@@ -83,6 +102,7 @@ class Layout(_Part, frozen=True):
         named = [name for movement in self.movements.values() for name in movement.conflicts]
         named += [name for gap in self.gaps for name in (gap.first, gap.second)]
         named += [name for zone in self.zones for name in (zone.first, zone.second)]
+        named += [name for head in self.heads.values() for name in head.conflicts]
         for name in named:
             if name not in self.movements:
                 raise InputError(f"the layout refers to {name!r}, which is not among its movements")
@@ -93,6 +113,38 @@ class Layout(_Part, frozen=True):
                 raise InputError(
                     f"the zone of {zone.first!r} and {zone.second!r} ends before it begins"
                 )
+        self._check_lights()
+
+    def head_of_lanes(self) -> dict[str, str]:
+        """Each lane's signal head."""
+        heads = {way.lane: way.lane for way in self.movements.values() if way.lane is not None}
+        return heads | {lane: name for name, head in self.heads.items() for lane in head.lanes}
+
+    def _check_lights(self) -> None:
+        lanes = {way.lane for way in self.movements.values()}
+        listed = [lane for name, head in self.heads.items() for lane in head.lanes or (name,)]
+        for lane in listed:
+            if lane not in lanes:
+                raise InputError(f"a head is for {lane!r}, which is not among the layout's lanes")
+            if listed.count(lane) > 1:
+                raise InputError(f"the lane {lane!r} has two heads")
+        heads = self.head_of_lanes()
+        for name, head in self.heads.items():
+            if name in lanes and head.lanes and heads[name] == name and name not in head.lanes:
+                raise InputError(f"the head {name!r} has the name of a lane that is not its own")
+            if unknown := [other for other in head.shares if other not in heads.values()]:
+                raise InputError(f"the head {name!r} shares with {unknown[0]!r}, which is no head")
+        walks: dict[str, bool] = {}
+        for name, way in self.movements.items():
+            if way.crossing and (way.lane is None or len(set(way.path)) < 2):
+                raise InputError(f"the crossing {name!r} needs a `lane` of its own, and a `path`")
+            if way.crossing and way.speed_mps > MAX_WALKING_MPS:
+                raise InputError(
+                    f"the crossing {name!r} needs a walking `speed_mps`, such as 1.2; "
+                    f"the most is {MAX_WALKING_MPS}"
+                )
+            if way.lane and walks.setdefault(heads[way.lane], way.crossing) != way.crossing:
+                raise InputError(f"the head {heads[way.lane]!r} is for people and for vehicles")
 
     def digest(self) -> str:
         """A short name for the whole content."""

@@ -8,13 +8,16 @@ import msgspec
 
 from rsu.layout import Layout
 from rsu.protocol import Allocation, Bill, Command, Report, Result, Status
+from rsu.protocol.lights import Aspects, Detection, Held, Hold
 from rsu.unit.ground import EVENTS, TRANSITIONS
+
+LIGHTS = (Hold, Held, Detection, Aspects)
 
 
 def schemas() -> dict[str, str]:
     """Each file's name and text."""
     texts = {}
-    for kind in (Report, Allocation, Status, Layout, Command, Result, Bill):
+    for kind in (Report, Allocation, Status, Layout, Command, Result, Bill, *LIGHTS):
         schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
         schema |= msgspec.json.schema(kind)
         if kind is Report:

@@ -5,6 +5,7 @@ from typing import Any, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
+from rsu.protocol.lights import Aspects, Detection, Held, Hold
 from rsu.protocol.messages import (
     MAX_MS,
     MAX_SEQ,
@@ -23,6 +24,8 @@ Encoding = Literal["msgpack", "json"]
 
 # Checked before decoding, since a decoded payload can be 70 times its size.
 MAX_PAYLOAD_BYTES = 4096
+# For the messages that list a whole junction's heads, lanes or road users. The unit reads none.
+MAX_LIST_BYTES = 65_536
 
 _BOM = b"\xef\xbb\xbf"
 _WHOLE_FIELDS = (
@@ -68,18 +71,18 @@ def encode(message: Struct | dict[Any, Any], encoding: Encoding = "msgpack") -> 
 
 
 class _Decoder(Generic[_T]):
-    def __init__(self, kind: type[_T]) -> None:
-        self._kind = kind
+    def __init__(self, kind: type[_T], max_bytes: int = MAX_PAYLOAD_BYTES) -> None:
+        self._kind, self._max_bytes = kind, max_bytes
         self._json = msgspec.json.Decoder(kind)
         self._msgpack = msgspec.msgpack.Decoder(kind)
 
     def __call__(self, payload: bytes) -> _T:
         if not payload:
             raise PayloadError("empty", "the payload is empty")
-        if len(payload) > MAX_PAYLOAD_BYTES:
+        if len(payload) > self._max_bytes:
             raise PayloadError(
                 "too_large",
-                f"the payload has {len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}",
+                f"the payload has {len(payload)} bytes; the limit is {self._max_bytes}",
             )
         try:
             if encoding_of(payload) == "json":
@@ -132,6 +135,10 @@ decode_bill = _Decoder(Bill)
 decode_status = _Decoder(Status)
 decode_command = _Decoder(Command)
 decode_result = _Decoder(Result)
+decode_hold = _Decoder(Hold)
+decode_held = _Decoder(Held, MAX_LIST_BYTES)
+decode_detection = _Decoder(Detection, MAX_LIST_BYTES)
+decode_aspects = _Decoder(Aspects, MAX_LIST_BYTES)
 
 
 def decode_report(payload: bytes) -> Report:
