@@ -12,7 +12,7 @@ from rsu.brokers.local import KINDS, LOOPBACK, Broker, local_broker
 from rsu.brokers.secure import Setup
 from rsu.cli.options import SHOW_DEFAULTS, given_flags, intersections_option
 from rsu.cli.output import json_option, note, print_json, print_table, say
-from rsu.cli.signals import until_signalled
+from rsu.cli.stopping import until_signalled
 from rsu.errors import InputError, RunError
 
 _LOOK_EVERY_S = 0.2

@@ -12,7 +12,7 @@ from rsu.brokers.local import local_broker
 from rsu.cli.broker_options import broker_options
 from rsu.cli.options import SHOW_DEFAULTS
 from rsu.cli.output import json_option, note, print_json, say
-from rsu.cli.signals import until_signalled
+from rsu.cli.stopping import until_signalled
 from rsu.conformance import Judge, Verdict
 from rsu.conformance.driver import Program, refuse_if_served, run_check
 from rsu.errors import InputError

@@ -14,7 +14,7 @@ from rsu.brokers.local import local_broker
 from rsu.cli.options import FOLDER
 from rsu.cli.outcomes import print_results, print_scores, settle_option
 from rsu.cli.output import json_option, note, print_json, print_table, say
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError
 from rsu.files.drafts import unused

@@ -13,7 +13,7 @@ from msgspec.structs import asdict, replace
 from rsu.cli.broker_options import broker_options
 from rsu.cli.options import EXISTING_FILE, FOLDER, SHOW_DEFAULTS, given_flags
 from rsu.cli.output import json_option, note, print_json, print_table, say
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import save_layout
 from rsu.files.drafts import check_output

@@ -9,7 +9,7 @@ import click
 from rsu.cli.broker_options import broker_options
 from rsu.cli.options import FILE, intersections_option
 from rsu.cli.output import json_option, note, print_json, progress, say
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.errors import InputError
 from rsu.logs.capture import capture
 from rsu.logs.recorder import LogWriter

@@ -10,7 +10,7 @@ import click
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.options import FILE, SHOW_DEFAULTS, intersections_option
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.cli.unit_options import UnitFlags, unit_options
 from rsu.errors import InputError, RunError
 from rsu.mqtt.endpoint import Endpoint

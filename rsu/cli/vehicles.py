@@ -11,7 +11,7 @@ from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
 from rsu.cli.outcomes import finish_with, fleet_output, slots_option
 from rsu.cli.output import json_option
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
 from rsu.files.drafts import refuse_same_file

@@ -13,7 +13,7 @@ import click
 from rsu.cli.broker_options import broker_options
 from rsu.cli.options import EXISTING_FILE
 from rsu.cli.output import note, progress, say
-from rsu.cli.signals import stop_on_signal
+from rsu.cli.stopping import stop_on_signal
 from rsu.errors import InputError
 from rsu.files import load_layout
 from rsu.mqtt.endpoint import Endpoint
