@@ -18,7 +18,7 @@ from rsu.protocol.messages import MAX_SEQ, MAY_BEGIN_MS
 from rsu.timers import Timers, soonest
 from rsu.unit import Kept, Record, Unit
 from rsu.unit.book import Book
-from rsu.unit.ground import STUCK, Closure, Ground, Handover
+from rsu.unit.ground import STUCK, Closure, Ground, Handover, HeldSlot
 
 
 class Said(NamedTuple):
@@ -105,8 +105,7 @@ class Absence:
         changed.update(keys)
         within_ms = book.context.settings.done_within_ms
         for key in changed:
-            theirs: Kept | None = real.records.get(key) or real.occupancy.loose.get(key)
-            ours: Kept | None = book.records.get(key) or book.occupancy.loose.get(key)
+            theirs, ours = _kept_in(real, key), _kept_in(book, key)
             until_ms = max(matters_until(theirs, within_ms), matters_until(ours, within_ms))
             if until_ms <= now_ms or _are_alike(theirs, ours):
                 unlike.pop(key, None)
@@ -161,6 +160,11 @@ class Absence:
         self.obey(Message(report_topic(self.book.name, vehicle), encode(report)), now_ms)
 
 
+def _kept_in(book: Book, key: str) -> Kept | None:
+    occupancy = book.occupancy
+    return book.records.get(key) or occupancy.loose.get(key) or occupancy.holds.slots.get(key)
+
+
 def _is_recorded(really: Record | None) -> bool:
     """Whether it really was refused too, or left, so that the log has all that it then did."""
     return really is None or really.status not in ("granted", "pending")
@@ -189,7 +193,7 @@ def matters_until(kept: Kept | None, done_within_ms: int) -> int:
         return kept.place_ms or -NEVER_MS
     if isinstance(kept, Ground):
         return NEVER_MS if kept.status in STUCK else kept.clear_ms
-    if isinstance(kept, Handover):
+    if isinstance(kept, Handover | HeldSlot):
         return kept.clear_ms
     return NEVER_MS if isinstance(kept, Closure) else -NEVER_MS
 
@@ -204,4 +208,4 @@ def _are_alike(theirs: Kept | None, ours: Kept | None) -> bool:
         )
     if isinstance(theirs, Ground) and isinstance(ours, Ground):
         return theirs == replace(ours, seq=theirs.seq)
-    return False
+    return isinstance(theirs, HeldSlot) and theirs == ours

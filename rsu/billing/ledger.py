@@ -16,8 +16,10 @@ from rsu.protocol import (
     decode_report,
 )
 from rsu.protocol.messages import VERSION
+from rsu.protocol.topics import hold_topic
 from rsu.timers import Timers, soonest
 from rsu.unit import Kept, Record, Unit
+from rsu.unit.lights import as_if_heard
 
 # A bill is cut this long after its trip's last message, or its desired time if that is later.
 HORIZON_MS = 180_000
@@ -92,8 +94,8 @@ class Ledger:
             self._give(self.unbilled[number])
 
     def step(self, now_ms: int, message: Message | None, vehicle: str | None) -> list[Message]:
-        """`message` is a report of `vehicle`, or with None a command. Returns the answers to all
-        but repeated and unreadable messages."""
+        """`message` is a report of `vehicle`, or with None a command or the lights' hold.
+        Returns the answers to all but repeated and unreadable messages."""
         self.wait(now_ms)
         silences = self.book.occupancy.silences
         if silences.due and (silences.next_ms or 0) <= now_ms:
@@ -182,14 +184,16 @@ class Ledger:
         return now_ms if due_ms is None else min(due_ms, now_ms)
 
     def _command(self, message: Message, now_ms: int) -> list[Message]:
+        is_hold = message.topic == hold_topic(self.name)
         try:
-            self._cut_for(decode_command(message.payload).vehicle, now_ms)
+            if not is_hold:
+                self._cut_for(decode_command(message.payload).vehicle, now_ms)
         except PayloadError:
             return []
         answers = self.unit.receive(message, now_ms)
         self._take_changes(now_ms)
         for absence in self.open.values():
-            absence.obey(message, now_ms)
+            absence.obey(as_if_heard(absence.book, message) if is_hold else message, now_ms)
         return answers
 
     def _report(self, message: Message, vehicle: str, now_ms: int) -> list[Message]:

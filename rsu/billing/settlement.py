@@ -62,7 +62,7 @@ class Settlement:
         now_ms = self._now_ms = max(now_ms, self._now_ms)
         topic = None if message is None or message.retain else parse_topic(message.topic)
         asked = None
-        if topic is not None and topic.kind in ("report", "command"):
+        if topic is not None and topic.kind in ("report", "command", "hold"):
             asked = self.ledgers.get(topic.intersection)
         for _, name in list(self._timers.take(now_ms)):
             if (ledger := self.ledgers[name]) is not asked:

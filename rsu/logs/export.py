@@ -1,6 +1,7 @@
 """A log's messages for other tools and for people: MCAP, JSON lines, or a line of text."""
 
 import base64
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +24,8 @@ from rsu.protocol import (
     encoding_of,
     parse_topic,
 )
+from rsu.protocol.codec import MAX_LIST_BYTES
+from rsu.protocol.lights import Aspects, Detection, Held, Hold
 from rsu.settings import Settings
 
 EXPORT_VERSION = 1
@@ -35,6 +38,10 @@ _TYPES = {
     "command": Command,
     "result": Result,
     "bill": Bill,
+    "hold": Hold,
+    "held": Held,
+    "detection": Detection,
+    "heads": Aspects,
 }
 _SCHEMA_TYPES = {
     str: ["string"],
@@ -43,6 +50,7 @@ _SCHEMA_TYPES = {
     float: ["number"],
     dict: ["object"],
 }
+_MAX_BYTES = {"layout": math.inf, **dict.fromkeys(("held", "detection", "heads"), MAX_LIST_BYTES)}
 _MAX_CHANNELS = 65_535
 _MAX_MCAP_MS = 2**64 // 10**6 - 1
 
@@ -52,7 +60,8 @@ Timed = Iterable[tuple[int, Message]]
 def content_of(message: Message) -> msgspec.Raw | None:
     """The payload as a JSON object, or None if it is not one map."""
     payload = message.payload.removeprefix(b"\xef\xbb\xbf")
-    if len(payload) > MAX_PAYLOAD_BYTES and not message.topic.endswith("/layout"):
+    kind = topic.kind if (topic := parse_topic(message.topic)) else ""
+    if len(payload) > _MAX_BYTES.get(kind, MAX_PAYLOAD_BYTES):
         return None
     codec = msgspec.json if encoding_of(payload) == "json" else msgspec.msgpack
     try:
@@ -83,6 +92,8 @@ def _row(time_ms: int, message: Message) -> dict[str, Any] | None:
     }
     if topic.kind in ("command", "result"):
         row |= {"vehicle": None, "operator": topic.vehicle}
+    elif topic.kind == "detection":
+        row |= {"vehicle": None, "detector": topic.vehicle}
     return row
 
 

@@ -175,12 +175,12 @@ class Replay:
 
     def _reported(self, now_ms: int, message: Message) -> None:
         levels = message.topic.split("/")
-        if len(levels) != 4 or levels[0] != "v2i" or message.retain:
+        if levels[0] != "v2i" or message.retain or not (len(levels) == 4 or levels[2:] == ["hold"]):
             return
         # A capture's clock may be off, and the times in reports are on the unit's.
         offset_ms = self.checker.clock_offset_ms(levels[1])
         if levels[2] != "report":
-            for rerun in self._reruns if levels[2] == "command" else ():
+            for rerun in self._reruns if levels[2:] == ["hold"] or levels[2] == "command" else ():
                 rerun.receive(levels[1], message, now_ms, offset_ms)
             return
         done = self._trips.report(now_ms, offset_ms, (levels[1], levels[3]), message.payload)

@@ -48,7 +48,7 @@ EVERYTHING = Selection()
 def _vehicle_in(topic: Topic, payload: bytes) -> str | None:
     """An operator's topic ends in the operator's name. The vehicle is in the command."""
     if topic.kind not in ("command", "result"):
-        return topic.vehicle or None
+        return None if topic.kind == "detection" else topic.vehicle or None
     try:
         ours = (
             decode_command(payload) if topic.kind == "command" else decode_result(payload).command

@@ -13,6 +13,7 @@ from rsu.logs.entries import Step
 from rsu.logs.export import describe
 from rsu.logs.log import Log
 from rsu.protocol import Message, PayloadError, Report, check_name, decode_allocation
+from rsu.protocol.topics import hold_topic
 from rsu.results import Verdict
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
@@ -21,6 +22,7 @@ from rsu.timers import Timers
 from rsu.unit import Kept, Record, Tap, Unit
 from rsu.unit.ground import Closure, Ground
 from rsu.unit.kept import Order
+from rsu.unit.lights import as_if_heard
 from rsu.unit.operations import REMEMBERED_MS
 
 MAX_INTERSECTIONS = 10_000
@@ -159,7 +161,10 @@ class Rerun:
         """`offset_ms` is how far the recorded unit's clock is ahead of the log's."""
         if intersection not in self._units and not self._open(intersection):
             return
-        self._units[intersection].receive(message, now_ms + offset_ms)
+        unit = self._units[intersection]
+        if message.topic == hold_topic(intersection):
+            message = as_if_heard(unit.book(intersection), message)
+        unit.receive(message, now_ms + offset_ms)
         self._set_timer(self._log.intersections[0] if self._log.exact else intersection, offset_ms)
 
     def advance(self, now_ms: float) -> None:

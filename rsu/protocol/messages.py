@@ -12,6 +12,8 @@ MAX_HOLD_MS = 60_000
 MIN_WEIGHT = 0.01
 # From this long before its start a slot may have begun, for a vehicle whose clock is a little off.
 MAY_BEGIN_MS = 250
+# No vehicle on a slot crosses its line this near to a green or a walk that it conflicts with.
+HOLD_MARGIN_MS = 500
 
 Seq = Annotated[int, Meta(ge=0, le=MAX_SEQ)]
 # A float, because JavaScript's encoders send one. The bounds keep out NaN and infinity.

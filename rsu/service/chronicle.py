@@ -26,7 +26,7 @@ class Chronicle:
             if (debugging or "/result/" in message.topic) and (topic := parse_topic(message.topic)):
                 if topic.kind == "result":
                     self._note_result(topic.vehicle, message)
-                elif debugging:
+                elif topic.kind == "allocation":
                     answer = decode_allocation(message.payload)
                     log(logging.DEBUG, "answer", answer.status, **msgspec.to_builtins(answer))
 

@@ -7,6 +7,7 @@ and new names, and within those among vehicles. A vehicle's own messages always 
 
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable
+from typing import Literal
 
 from rsu.protocol import MAX_PAYLOAD_BYTES, Message
 
@@ -33,7 +34,7 @@ class Inbox:
     """
 
     def __init__(self, knows: Callable[[str, str], bool], max_rate: int = MAX_RATE) -> None:
-        self.dropped = Counter(rate=0, vehicle_queue=0, queue=0, oversized=0, command=0)
+        self.dropped = Counter(rate=0, vehicle_queue=0, queue=0, oversized=0, command=0, lights=0)
         self._knows = knows
         self._max_rate = max_rate
         self._sent: dict[str, int] = {}
@@ -66,14 +67,14 @@ class Inbox:
         else:
             self._in_order.append(message)
 
-    def put_first(self, message: Message) -> None:
-        """An operator's command, which no flood of reports may hold up."""
-        if len(self._first) < _MAX_FIRST and len(message.payload) <= MAX_PAYLOAD_BYTES:
-            sent = self._sent["command"] = self._sent.get("command", 0) + 1
-            if sent <= _MAX_FIRST:
+    def put_first(self, message: Message, kind: Literal["command", "lights"] = "command") -> None:
+        """No flood of reports may hold these up, nor one kind of them the other."""
+        if len(self._first) < 2 * _MAX_FIRST and len(message.payload) <= MAX_PAYLOAD_BYTES:
+            sent = self._sent[kind] = self._sent.get(kind, 0) + 1
+            if sent <= _MAX_FIRST and (kind == "command" or len(self._first) < _MAX_FIRST):
                 self._first.append(message)
                 return
-        self.dropped["command"] += 1
+        self.dropped[kind] += 1
 
     def take(self) -> Message | None:
         if self._first:

@@ -23,6 +23,7 @@ _COUNTS = {
     "received": "Messages from vehicles that the unit has read.",
     "ignored": "Retained reports, which are never answered.",
     "repeats": "Messages with a seq that had been answered before.",
+    "holds": "Greens and walks booked.",
     "rounds": "Rounds planned.",
     "policy_faults": "Rounds in which the policy failed and serial stood in.",
 }

@@ -25,6 +25,7 @@ from rsu.protocol import (
     status_topic,
 )
 from rsu.protocol.messages import VERSION
+from rsu.protocol.topics import heads_topic, hold_topic
 from rsu.scheduling import Policy
 from rsu.service.biller import Biller
 from rsu.service.clock import Clock
@@ -219,13 +220,16 @@ class _Server:
         topics += [status_topic(name) for name in self._names]
         await self._transport.open(topics + [report_topic(name, "+") for name in self._names])
         if cause := await self._listen_to_operators(self._transport):
-            sentence = f"{self._endpoint} {cause}; serving without operators' commands"
+            sentence = f"{self._endpoint} {cause}; serving without operators' commands or lights"
             log(logging.WARNING, "no_commands", sentence)
         return self._transport
 
     async def _listen_to_operators(self, transport: Transport) -> str | None:
         """Why that cannot be done. The broker's ACL may be from before there were commands."""
         topics = [command_topic(name, "+") for name in self._names]
+        if self._station.unit.settings.layout.head_of_lanes():
+            # The lamps are heard for the log's sake, so that it can be judged and drawn.
+            topics += [topic(name) for name in self._names for topic in (hold_topic, heads_topic)]
         if self._hang_ups >= _MAX_HANG_UPS:
             self._hang_ups = 0
             return f"hangs up at the subscription to {topics[0]}"

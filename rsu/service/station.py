@@ -16,6 +16,7 @@ from rsu.mqtt.failures import NoConnection
 from rsu.mqtt.transport import Transport
 from rsu.protocol import Message
 from rsu.protocol.times import STALE_MS
+from rsu.protocol.topics import LIGHTS_KINDS
 from rsu.scheduling import Policy
 from rsu.service.biller import Biller
 from rsu.service.chronicle import Chronicle
@@ -202,7 +203,9 @@ class Station:
                 if levels[2] == "report":
                     self.inbox.put(message)
                 elif levels[2] == "command":
-                    self.inbox.put_first(message)
+                    self.inbox.put_first(message, "command")
+                elif levels[2] in LIGHTS_KINDS:
+                    self.inbox.put_first(message, "lights")
                 elif levels[2] == "status":
                     self._lease.hear_status(levels[1], message)
                 elif not self.failure.done():

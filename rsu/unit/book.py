@@ -88,6 +88,8 @@ class Book:
 
     def request(self, record: Record, floor: int) -> Request:
         settings = self.context.settings
+        if self.occupancy.holds.slots and record.status != "granted":
+            floor = max(floor, self.occupancy.holds.floor(record.body))
         desired = record.desired_ms // settings.tick_ms
         request = Request(
             max(record.earliest_ms // settings.tick_ms, floor),

@@ -3,7 +3,9 @@
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from rsu.scheduling import POLICIES, Plan, Policy, Request, Round, Separation, Table
+from rsu.heads import Heads
+from rsu.layout import MIN_SPEED_MPS
+from rsu.scheduling import POLICIES, Body, Plan, Policy, Request, Round, Separation, Table
 from rsu.scheduling.rounds import tried
 from rsu.settings import Settings, is_named
 from rsu.timers import Timers
@@ -15,6 +17,7 @@ class Context:
         self.settings = settings
         self.policy = policy
         self.separation = Separation(settings.layout, settings.tick_ms, settings.crossing_ms)
+        self.heads = Heads(settings.layout)
         self.layout_digest = settings.layout.digest()
         self.basis = f"{self.layout_digest}/{settings.tick_ms}/{settings.crossing_ms}"
         self.changes: Changes | None = {} if journal else None
@@ -35,6 +38,11 @@ class Context:
         self.expiries.set((intersection, key), None)
         if self.changes is not None:
             self.changes[intersection, key] = None
+
+    def usual_body(self, movement: str) -> Body:
+        """That of a road user who reports nothing."""
+        speed_mps = max(self.settings.layout.movements[movement].speed_mps, MIN_SPEED_MPS)
+        return self.separation.body(movement, None, speed_mps)
 
     def allows_emergency(self, vehicle: str) -> bool:
         return is_named(vehicle, self.settings.emergency)

@@ -7,12 +7,13 @@ from rsu.scheduling import Table
 from rsu.timers import Timers
 from rsu.unit.book import Book
 from rsu.unit.context import Context
+from rsu.unit.holds import Holds
 from rsu.unit.intersection import Intersection
 from rsu.unit.occupancy import Occupancy
 from rsu.unit.operations import Operations
 from rsu.unit.recalls import Recalls
 
-_PARTS = frozenset({Book, Context, Intersection, Occupancy, Operations, Recalls, Timers})
+_PARTS = frozenset({Book, Context, Holds, Intersection, Occupancy, Operations, Recalls, Timers})
 _HOLDERS = _PARTS | {dict, list}
 _T = TypeVar("_T")
 

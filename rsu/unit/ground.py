@@ -101,3 +101,42 @@ class Handover(_Kept, frozen=True, tag="handover"):
     @property
     def key(self) -> str:
         return ""
+
+
+class HeldSlot(_Kept, frozen=True, tag="hold"):
+    """The users of a head may cross the line from `start_ms` to `until_ms`.
+
+    A head that clashes may start at `end_ms`, and any slot at `clear_ms`. It is `open` until cut.
+    """
+
+    head: str
+    basis: str
+    start_ms: int
+    until_ms: int
+    end_ms: int
+    clear_ms: int
+    open: bool = False
+
+    @property
+    def key(self) -> str:
+        return self.key_of(self.head, self.start_ms)
+
+    @staticmethod
+    def key_of(head: str, start_ms: int) -> str:
+        return f"/hold/{start_ms}/{head}"
+
+    def is_open(self, now_ms: int) -> bool:
+        return self.open and now_ms < self.until_ms
+
+
+class Lights(_Kept, frozen=True, tag="lights"):
+    """The controller's newest `seq`, and the heads whose users may still be in the junction."""
+
+    seq: int
+    basis: str
+    occupied: tuple[str, ...]
+    forget_ms: int
+
+    @property
+    def key(self) -> str:
+        return "/lights"

@@ -31,6 +31,7 @@ from rsu.unit.forecast import Forecast
 from rsu.unit.gate import roll
 from rsu.unit.ground import STUCK, Ground
 from rsu.unit.kept import Kept, Order, ground_of
+from rsu.unit.lights import serve_lights
 from rsu.unit.openings import tell_of_opening
 from rsu.unit.operations import Operations
 from rsu.unit.priority import serve_emergencies
@@ -66,7 +67,8 @@ class Intersection:
             *self.book.records.values(),
             *occupancy.loose.values(),
             *occupancy.closures.values(),
-            *filter(None, [occupancy.handover]),
+            *occupancy.holds.slots.values(),
+            *filter(None, [occupancy.handover, occupancy.holds.lights]),
             *self.operations.orders.values(),
         ]
 
@@ -143,6 +145,10 @@ class Intersection:
         answers = self.operations.receive(operator, payload, now_ms)
         return answers + serve_emergencies(self.book, self._recalls, now_ms)
 
+    def hold(self, payload: bytes, now_ms: int) -> list[Message]:
+        answers = serve_lights(self.book, self._recalls, payload, now_ms)
+        return answers + serve_emergencies(self.book, self._recalls, now_ms)
+
     def advance(self, now_ms: int) -> list[Message]:
         answers = self._block_overdue(now_ms) + self._recalls.remind(now_ms)
         if (due_ms := self.round_at_ms) is not None and due_ms <= now_ms:
@@ -170,7 +176,7 @@ class Intersection:
         elif (ground := occupancy.loose.get(key)) is not None:
             if ground.status not in STUCK:
                 occupancy.remove(ground)
-        else:
+        elif not occupancy.holds.forget(key):
             self.operations.orders.pop(key, None)
             occupancy.handover = occupancy.handover if key else None
             self._context.drop(self.name, key)
@@ -252,6 +258,8 @@ class Intersection:
         except InputError as error:
             known = report.movement in separation.lanes or len(separation.lanes) == 1
             raise PayloadError("invalid" if known else "unknown_movement", str(error)) from None
+        if separation.layout.movements[body.movement].crossing:
+            raise PayloadError("unknown_movement", f"{body.movement!r} is for people on foot")
         if limit_ms and (slot_ms := separation.duration_ms(body)) > limit_ms:
             raise PayloadError(
                 "too_long", f"its slot would last {slot_ms} ms; the limit is {limit_ms}"
@@ -345,7 +353,8 @@ class Intersection:
         book, recalls, answers = self.book, self._recalls, []
         kept = old if old is not None and old.arrival == record.arrival else None
         was_parked = kept is not None and kept.place_ms > now_ms
-        troubled = book.parked or self._occupancy.shut
+        holds = self._occupancy.holds
+        troubled = book.parked or self._occupancy.shut or holds.slots or holds.lights
         if troubled and (cause := recalls.cause_to_wait(record, now_ms)):
             # Those behind it have been told already, if it was `closed` before.
             told = kept is None or (was_parked and kept.reason == "closed")

@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsu.protocol import Result
-from rsu.unit.ground import STUCK, Closure, Ground, Handover, State
+from rsu.unit.ground import STUCK, Closure, Ground, Handover, HeldSlot, Lights, State
 from rsu.unit.record import Record
 
 
@@ -29,7 +29,7 @@ class Order(Struct, frozen=True, tag_field="kind", tag="order"):
         return f"/order/{operator}"
 
 
-Kept = Record | Ground | Closure | Handover | Order
+Kept = Record | Ground | Closure | Handover | Order | HeldSlot | Lights
 
 Changes = dict[tuple[str, str], Kept | None]
 """By (intersection, key): the thing to store, or None to delete it."""
@@ -38,7 +38,9 @@ Changes = dict[tuple[str, str], Kept | None]
 def read_kept(fields: dict[str, Any]) -> Kept:
     """From the fields of either version of the state and the logs. Raises ValidationError."""
     if "kind" in fields:
-        kept: Kept = msgspec.convert(fields, Ground | Closure | Handover | Order)
+        kept: Kept = msgspec.convert(
+            fields, Ground | Closure | Handover | Order | HeldSlot | Lights
+        )
         return kept
     record = msgspec.convert(fields, Record)
     # Version 1 kept these two as grants, under names that no vehicle can have.
@@ -67,11 +69,13 @@ def ground_of(record: Record, status: State = "booked") -> Ground:
 
 def clear_ms_of(kept: Kept) -> int:
     """When the slot that it stands for, if any, will have passed."""
-    return 0 if isinstance(kept, Closure | Order) else kept.clear_ms
+    return 0 if isinstance(kept, Closure | Order | Lights) else kept.clear_ms
 
 
 def timeless(kept: Kept) -> Kept | None:
     """What is left of it when the unit's clock is set, and all slots have passed."""
     if isinstance(kept, Ground) and kept.status in STUCK:
         return replace(kept, start_ms=0, end_ms=0, clear_ms=0)
+    if isinstance(kept, Lights) and kept.occupied:
+        return replace(kept, forget_ms=0)
     return kept if isinstance(kept, Closure) else None

@@ -8,7 +8,8 @@ from rsu.scheduling import Table
 from rsu.scheduling.table import NO_FLOOR, Slot
 from rsu.timers import Timers
 from rsu.unit.context import Context
-from rsu.unit.ground import STUCK, TRANSITIONS, Closure, Event, Ground, Handover
+from rsu.unit.ground import STUCK, TRANSITIONS, Closure, Event, Ground, Handover, HeldSlot, Lights
+from rsu.unit.holds import Holds
 
 
 class Occupancy:
@@ -25,6 +26,7 @@ class Occupancy:
         self.loose: dict[str, Ground] = {}
         self.closures: dict[str, Closure] = {}
         self.handover: Handover | None = None
+        self.holds = Holds(name, context)
         self.shut: dict[str, str] = {}
         self.floor = NO_FLOOR
         # By key: when a holder's silence has lasted too long.
@@ -37,9 +39,13 @@ class Occupancy:
     def stuck(self) -> list[Ground]:
         return [ground for ground in self.loose.values() if ground.status in STUCK]
 
-    def restore(self, kept: Ground | Closure | Handover) -> None:
+    def restore(self, kept: Ground | Closure | Handover | HeldSlot | Lights) -> None:
         if isinstance(kept, Closure):
             self.close(kept.movement)
+        elif isinstance(kept, HeldSlot | Lights):
+            self.holds.keep(kept)
+            if isinstance(kept, HeldSlot) and kept.basis != self._context.basis:
+                self._wait_out(kept.until_ms, kept.clear_ms)
         elif isinstance(kept, Handover):
             self.handover = kept
             self._context.keep(kept, kept.clear_ms)

@@ -21,7 +21,7 @@ def tell_of_opening(book: Book, freed: Ground, now_ms: int) -> list[Message]:
         if (lane := book.lane_of(record)) is not None and lane in lanes:
             continue
         lanes.add(lane)
-        wish = max(record.desired_ms // tick_ms, floor)
+        wish = max(record.desired_ms // tick_ms, floor, book.occupancy.holds.floor(body))
         if (start - wish) * tick_ms < SOONER_MS:
             continue
         behind, _ = table.lane_room(body, arrival - 1) or (wish, wish)

@@ -118,12 +118,17 @@ class Operations:
         return []
 
     def _free(self, vehicle: str, now_ms: int) -> list[Message]:
-        """Take the operator's word that a vehicle is not in the junction, and will not enter."""
+        """Take the operator's word that a vehicle, or every user of a head, is out of the way."""
         book = self._book
         grounds = [
             g for g in book.occupancy.grounds_of(vehicle) if "opened" in TRANSITIONS[g.status]
         ]
-        if not grounds:
+        if (lights := book.occupancy.holds.lights) is not None and vehicle in lights.occupied:
+            rest = tuple(head for head in lights.occupied if head != vehicle)
+            book.occupancy.holds.keep(
+                replace(lights, occupied=rest, forget_ms=now_ms + REMEMBERED_MS)
+            )
+        elif not grounds:
             raise InputError(
                 f"{vehicle!r} is not blocked, revoked or crossing; a grant must be revoked first"
             )

@@ -33,8 +33,8 @@ class Recalls:
     def cause_to_wait(self, record: Record, now_ms: int) -> str | None:
         """Why this vehicle can have no slot now."""
         book = self._book
-        shut, lane = book.occupancy.shut, book.lane_of(record)
-        if (cause := shut.get(record.movement)) or lane is None or lane not in book.parked:
+        lane = book.lane_of(record)
+        if (cause := self._shut(record, now_ms)) or lane is None or lane not in book.parked:
             return cause
         # An emergency vehicle's convoy waits only for those that truly cannot go.
         urgent = (book.records[name] for name in book.urgent)
@@ -43,7 +43,7 @@ class Recalls:
         )
         for other in book.parked[lane].values():
             ahead = other.arrival < record.arrival and other.place_ms > now_ms
-            if ahead and (other.movement in shut or not hurried):
+            if ahead and (not hurried or self._shut(other, now_ms)):
                 return _BEHIND
         return None
 
@@ -109,6 +109,12 @@ class Recalls:
                 self.reminders.set(vehicle, now_ms + (_REMIND_NEAR_MS if near else _REMIND_FAR_MS))
                 answers.append(record.answer(None, now_ms))
         return answers
+
+    def _shut(self, record: Record, now_ms: int) -> str | None:
+        occupancy, granted = self._book.occupancy, record.status == "granted"
+        return occupancy.shut.get(record.movement) or occupancy.holds.cause_to_wait(
+            record.movement, now_ms, granted=granted
+        )
 
 
 def is_to_come(slot: Ground | Record, now_ms: int) -> bool:

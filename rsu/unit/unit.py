@@ -33,7 +33,7 @@ from rsu.unit.forecast import Forecast
 from rsu.unit.intersection import Intersection
 from rsu.unit.kept import Changes, Kept
 
-_ASKING = ("report", "command")
+_ASKING = ("report", "command", "hold")
 
 Tap = Callable[[int, Message | None, list[Message]], None]
 """Told of each step: the unit's time, the message that came in if one did, and those sent."""
@@ -89,7 +89,7 @@ class Unit:
     @property
     def counts(self) -> Counter[str]:
         """Running totals: received, ignored, repeats, rounds, pending, granted, released, blocked,
-        rejected.<reason>, commands.<action> and policy_faults."""
+        rejected.<reason>, commands.<action>, holds and policy_faults."""
         return self._context.counts
 
     @property
@@ -211,10 +211,15 @@ class Unit:
         topic = parse_topic(message.topic)
         intersection = self._intersections.get(topic.intersection) if topic else None
         if topic is None or intersection is None or topic.kind not in _ASKING or message.retain:
-            self.counts["ignored"] += 1
+            # What lamps and detectors say is given to the unit only for its taps.
+            self.counts["ignored"] += topic is None or topic.kind not in ("heads", "detection")
             return []
-        if topic.kind == "command":
-            answers = intersection.command(topic.vehicle, message.payload, self._now_ms)
+        if topic.kind != "report":
+            answers = (
+                intersection.hold(message.payload, self._now_ms)
+                if topic.kind == "hold"
+                else intersection.command(topic.vehicle, message.payload, self._now_ms)
+            )
             self._set_timer(intersection)
             return answers
         self.counts["received"] += 1
