@@ -6,7 +6,9 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from rsu.trips import UNKNOWN_STRATEGY, Outcome
+from rsu.flows import Census, Flows
+from rsu.layout import Layout
+from rsu.trips import PEDESTRIAN, UNCONNECTED, UNKNOWN_STRATEGY, Outcome
 
 Verdict = Literal["safe", "unsafe", "incomplete"]
 
@@ -55,7 +57,7 @@ class Results(Score, frozen=True):
     `rejected` counts every vehicle that ended with no slot, and `rejections` gives the reasons.
     `encounters` is known only where the vehicles were driven in virtual time. `emergency` is
     the score of those that said so, whether or not the unit honoured it. Where the run was
-    settled it has `bills`, and each payment is a bill.
+    settled it has `bills`, and each payment is a bill. People on foot count only in `flows`.
     """
 
     vehicles: int
@@ -68,6 +70,7 @@ class Results(Score, frozen=True):
     encounters: Encounters | None = None
     emergency: Score | None = None
     bills: Totals | None = None
+    flows: Flows | None = None
 
 
 class _Sum:
@@ -104,17 +107,25 @@ class _Sum:
 
 
 class Tally:
-    """Sums outcomes as they come. It keeps a count for each deviation, and no outcome."""
+    """Sums outcomes as they come. It keeps a count for each deviation, and no outcome.
 
-    def __init__(self) -> None:
+    Only with a `layout` do its results have `flows`.
+    """
+
+    def __init__(self, layout: Layout | None = None) -> None:
+        self._census = None if layout is None else Census(layout)
         self._all, self._strategic = _Sum(), _Sum()
         self._by_strategy: defaultdict[str, _Sum] = defaultdict(_Sum)
         self._rejections: Counter[str] = Counter()
 
     def add(self, outcome: Outcome) -> None:
+        if self._census is not None:
+            self._census.add(outcome)
+        if outcome.strategy == PEDESTRIAN:
+            return
         self._all.add(outcome)
         self._by_strategy[outcome.strategy].add(outcome)
-        if outcome.strategy not in ("honest", UNKNOWN_STRATEGY):
+        if outcome.strategy not in ("honest", UNKNOWN_STRATEGY, UNCONNECTED):
             self._strategic.add(outcome)
         if outcome.start_ms is None:
             self._rejections[outcome.reason or "unanswered"] += 1
@@ -136,4 +147,5 @@ class Tally:
             by_strategy={name: sum_.score() for name, sum_ in sorted(self._by_strategy.items())},
             verdict="unsafe" if violations or (encounters and encounters.count) else verdict,
             encounters=encounters,
+            flows=None if self._census is None else self._census.flows(),
         )

@@ -1,9 +1,16 @@
 """What a vehicle truly wants, and what came of it."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 # The strategy of a vehicle that is known only from its reports.
 UNKNOWN_STRATEGY = "unknown"
+# In place of a strategy, for those who send nothing.
+UNCONNECTED, PEDESTRIAN = "unconnected", "pedestrian"
+# The reason of one who had no slot, and crossed by the lamps.
+BY_LAMP = "green"
+
+Kind = Literal["slot", "rider", "unconnected", "pedestrian"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
 
 class Trip(NamedTuple):
@@ -21,7 +28,8 @@ class Trip(NamedTuple):
 class Outcome(NamedTuple):
     """How a trip ended: with a slot at `start_ms`, or else with the `reason` why not.
 
-    The reported times are those of the vehicle's last report.
+    The reported times are those of the vehicle's last report. One who went `BY_LAMP` crossed the
+    line at `start_ms`, and was out at `end_ms`.
     """
 
     trip: Trip
@@ -34,6 +42,15 @@ class Outcome(NamedTuple):
     payment: float | None = None
     reason: str | None = None
     intersection: str = ""
+
+
+def kind_of(outcome: Outcome) -> Kind:
+    """A rider is a connected vehicle that crossed on a green."""
+    if outcome.strategy == PEDESTRIAN:
+        return "pedestrian"
+    if outcome.strategy == UNCONNECTED:
+        return "unconnected"
+    return "rider" if outcome.reason == BY_LAMP else "slot"
 
 
 def moved(trip: Trip, shift_ms: int) -> Trip:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from rsu.billing import Bill, Settlement
+from rsu.layout import Layout
 from rsu.results import Tally
 from rsu.trips import Outcome
 
@@ -16,8 +17,8 @@ A trip has one bill. It has none if no report of it was accepted, and more if it
 class Billed:
     """Holds each outcome until its bill is known. `tally` then has it."""
 
-    def __init__(self, settlement: Settlement, on_billed: OnBilled | None) -> None:
-        self.settlement, self.tally, self.emergencies = settlement, Tally(), Tally()
+    def __init__(self, settlement: Settlement, layout: Layout, on_billed: OnBilled | None) -> None:
+        self.settlement, self.tally, self.emergencies = settlement, Tally(layout), Tally()
         self._on_billed = on_billed
         # By name: bills that came before their outcome. By name and first report: the reverse.
         self._early: dict[str, list[Bill]] = {}

@@ -51,7 +51,7 @@ class Fleet:
         on_passage: Callable[[Passage, int], None] = lambda passage, seq: None,
         billed: Billed | None = None,
     ) -> None:
-        self.tally, self.emergencies = Tally(), Tally()
+        self.tally, self.emergencies = Tally(channel.settings.layout), Tally()
         self._equip, self._on_passage, self._billed = equip, on_passage, billed
         self._trips = iter(trips)
         self._next = next(self._trips, None)

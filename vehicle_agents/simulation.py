@@ -57,7 +57,7 @@ def simulate(
     channel.billed = settle
     if trouble is None and (settings.emergency or settings.done_within_ms):
         trouble = Trouble()
-    billed = Billed(Settlement.of(unit), on_billed) if settle else None
+    billed = Billed(Settlement.of(unit), settings.layout, on_billed) if settle else None
     world = _World(unit, network, trouble or Trouble(), billed.settlement if billed else None)
     fleet = Fleet(
         trips if trouble is None else trouble.named(trips, settings.seed),

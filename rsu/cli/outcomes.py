@@ -12,6 +12,7 @@ import msgspec
 from rsu.cli.options import FILE
 from rsu.cli.output import print_json, print_table, progress, say
 from rsu.files.drafts import replacing
+from rsu.flows import Flow, Flows, warning
 from rsu.results import Results, Score, Totals
 from rsu.settings import Settings
 from rsu.text import spreadsheet_text
@@ -31,6 +32,22 @@ _COLUMNS = (
     "vehicle,movement,earliest_ms,desired_ms,start_ms,end_ms,intersection,strategy,"
     "reported_earliest_ms,reported_desired_ms,revisions,payment"
 )
+_FLOW_COLUMNS = (
+    "came",
+    "crossed",
+    "mean delay s",
+    "longest delay s",
+    "mean queue",
+    "longest queue",
+    "an hour",
+    "peak, an hour",
+)
+_KINDS = {
+    "slot": "on a slot",
+    "rider": "riding a green",
+    "unconnected": "unconnected",
+    "pedestrian": "on foot",
+}
 
 
 @contextmanager
@@ -90,6 +107,28 @@ def print_totals(totals: Totals) -> None:
     )
 
 
+def print_flows(flows: Flows) -> None:
+    """A table for each way of grouping that says something new."""
+    tables: dict[str, Mapping[str, Flow]] = {"approach": flows.by_approach}
+    if len(flows.by_approach) != 1:
+        tables["approach"] = {**flows.by_approach, "all vehicles": flows.vehicles}
+    if list(flows.by_movement.values()) != list(flows.by_approach.values()):
+        tables["movement"] = flows.by_movement
+    if set(flows.by_kind) - {"slot"}:
+        tables["road user"] = {_KINDS[kind]: flow for kind, flow in flows.by_kind.items()}
+    for title, rows in tables.items():
+        say()
+        print_table([title, *_FLOW_COLUMNS], ([name, *_cells(it)] for name, it in rows.items()))
+    say()
+    for overload in flows.overloads:
+        say(f"Warning. {warning(overload)}")
+
+
+def _cells(flow: Flow) -> list[object]:
+    *cells, per_hour, peak = msgspec.structs.astuple(flow)
+    return [*cells, *(None if rate is None else round(rate) for rate in (per_hour, peak))]
+
+
 def print_results(results: Results) -> None:
     groups = results.by_strategy if set(results.by_strategy) - {"honest", UNKNOWN_STRATEGY} else {}
     urgent = {} if results.emergency is None else {"emergency": results.emergency}
@@ -98,6 +137,8 @@ def print_results(results: Results) -> None:
         say(f"No slot, {reason}: {count:,}")
     if results.bills is not None:
         print_totals(results.bills)
+    if results.flows is not None:
+        print_flows(results.flows)
     say(f"Violations of the safety rules: {results.violations:,}")
     if (met := results.encounters) is not None:
         apart = f", of which no message could have prevented {met.unpreventable:,}" * bool(

@@ -12,7 +12,7 @@ from rsu.protocol import PayloadError, Report, decode_allocation, decode_report
 from rsu.protocol.times import STALE_MS
 from rsu.protocol.visit import Visit
 from rsu.timers import Timers
-from rsu.trips import UNKNOWN_STRATEGY, Outcome, Trip
+from rsu.trips import BY_LAMP, UNKNOWN_STRATEGY, Outcome, Trip
 
 # A trip is closed after this much quiet: longer than a unit remembers it or a vehicle persists.
 _QUIET_MS = 150_000
@@ -92,7 +92,7 @@ class Trips:
     def note(self, now_ms: int, outcome: Outcome) -> None:
         key = (outcome.intersection, outcome.trip.vehicle)
         trail = self._open.get(key)
-        if trail is None and outcome.start_ms is not None:
+        if trail is None and outcome.start_ms is not None and outcome.reason != BY_LAMP:
             return  # Noted so late that the trip has been counted from its messages.
         if trail is None or trail.note is not None:
             trail = self._begin(key, now_ms)
@@ -132,7 +132,8 @@ def _is_another_trip(trail: _Trail, report: Report, now_ms: int, offset_ms: int)
 def _outcome(trail: _Trail, run: int) -> Outcome:
     visit = trail.visits[run]
     note, report, answer = trail.note, visit.report, visit.answer
-    if note is not None and (not run or report is None):
+    # The lights are not run again, so those who went by them do the same in a what-if.
+    if note is not None and (not run or report is None or note.reason == BY_LAMP):
         return note
     if note is not None:
         asked = note._replace(start_ms=None, end_ms=None, payment=None, reason=None)

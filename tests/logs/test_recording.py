@@ -241,7 +241,7 @@ def test_a_what_if_on_honest_traffic_is_that_policys_own_run(tmp_path, policy):
     simulated_log(tmp_path / "recorded", 150)
     expected, _ = simulated_log(tmp_path / "other", 150, policy=policy, window_ms=3000)
     replay, rows = replayed(tmp_path / "recorded", WhatIf({"policy": policy, "window_ms": 3000}))
-    tally = Tally()
+    tally = Tally(replay.log.settings.layout)
     for _, outcome in rows:
         tally.add(outcome)
     assert tally.results(replay.violations[1]) == expected
