@@ -11,9 +11,17 @@ from rsu.errors import InputError
 from rsu.files.demand_columns import read_demand_table
 from rsu.files.demand_values import ABSENT, read_values
 from rsu.files.table import Table
-from rsu.files.text import NOT_UTF8, has_stray_bytes, in_some_code_page
-from rsu.files.wording import choices, composed, fault, same_name, shown
-from rsu.layout import MIN_SPEED_MPS, Layout
+from rsu.files.text import (
+    NOT_UTF8,
+    has_stray_bytes,
+    in_code_page,
+    in_some_code_page,
+    likely_code_page,
+)
+from rsu.files.timestamps import Order
+from rsu.files.traffic_words import way_of
+from rsu.files.wording import choices, composed, fault, offer, same_name, shown
+from rsu.layout import FOUR_WAY, MIN_SPEED_MPS, Layout
 from rsu.protocol import MAX_NAME_BYTES, check_name
 from rsu.text import spreadsheet_text
 from rsu.trips import UNKNOWN_STRATEGY, Trip
@@ -28,18 +36,24 @@ def read_demand(
     *,
     layout: Layout | None = None,
     strategies: Collection[str] | None = None,
+    date_order: Order | None = None,
+    on_note: Callable[[str], object] = lambda sentence: None,
 ) -> list[Trip]:
     """The file's trips, in the order of their desired times, whatever the order of its rows.
 
     With a `layout` of several movements, each row must name one of them. With `strategies`, a row
-    may name only those and the built-in ones. Raises InputError with the line and the cause.
+    may name only those and the built-in ones. `date_order`, "day first" or "month first", settles
+    dates such as 5/6/2024. `on_note` is told what was assumed or has no effect. Raises InputError
+    with the line and the cause.
     """
     bodies_count = layout is not None and bool(layout.zones)
     table, units = read_demand_table(Path(path), bodies_count=bodies_count)
     if layout is not None and len(layout.movements) > 1 and "movement" not in table.columns:
         cause = f"there is no column `movement`, which the layout {shown(layout.name)} needs"
         raise table.header_fault(f"{cause}. Add it. {choices('', layout.movements)}")
-    values = read_values(table, units, MIN_SPEED_MPS if bodies_count else 0)
+    values = read_values(table, units, MIN_SPEED_MPS if bodies_count else 0, date_order)
+    one_way = layout is not None and len(layout.movements) == 1
+    _decode_labels(table, ["vehicle", "movement"] if one_way else ["vehicle"], on_note)
     rows = zip(
         values.desired_ms,
         values.earliest_ms,
@@ -50,6 +64,8 @@ def read_demand(
         values.speed_mps,
         strict=True,
     )
+    if layout is not None and one_way:
+        _note_ignored_movements(table, layout, on_note)
     # Every cell takes part in the order, so that made-up names do not depend on the file's.
     ordered = sorted(rows)
     taken = set(map(itemgetter(3), ordered))
@@ -66,6 +82,28 @@ def read_demand(
         )
         for desired_ms, earliest_ms, movement, vehicle, strategy, length_m, speed_mps in ordered
     ]
+
+
+def _decode_labels(table: Table, columns: list[str], on_note: Callable[[str], object]) -> None:
+    """These are mere labels, so a wrong guess at their code page does no harm."""
+    for column in columns:
+        if page := likely_code_page(cells := table.columns.get(column, [])):
+            table.columns[column] = [in_code_page(cell, page) for cell in cells]
+            on_note(
+                f"{table.path} is not UTF-8, so `{column}` was read in the code page {page}. "
+                "To name another, begin the file with a line such as `# encoding: cp1250`."
+            )
+
+
+def _note_ignored_movements(table: Table, layout: Layout, on_note: Callable[[str], object]) -> None:
+    labels = sorted(set(table.columns.get("movement", ())) - {"", *layout.movements})
+    if labels:
+        fits = all(same_name(label, FOUR_WAY.movements) for label in labels)
+        on_note(
+            f"The layout {shown(layout.name)} ignores the movements in {table.path}, such as "
+            f"{shown(labels[0])}: every vehicle conflicts with every other. To use them, add "
+            f"--layout {'four-way' if fits else 'FILE'}."
+        )
 
 
 def _names(table: Table, column: str, check: Callable[[str], str]) -> list[str]:
@@ -113,7 +151,17 @@ def _movement(name: str, layout: Layout | None) -> str:
     if known := same_name(name, layout.movements):
         return known
     wrong = f"{shown(name)} is not in the layout {shown(layout.name)}" if name else "is empty"
-    raise InputError(f"`movement` {wrong}. {choices(name, layout.movements)}")
+    raise InputError(f"`movement` {wrong}. {_instead(name, layout)}")
+
+
+def _instead(name: str, layout: Layout) -> str:
+    """A name with a meaning is no slip, however near to another it is spelled."""
+    if (way := way_of(name)) is None:
+        return choices(name, layout.movements)
+    same = [other for other in layout.movements if way_of(other) == way]
+    if len(same) != 1:
+        return offer(None, layout.movements)
+    return f"It comes from the {way.arm}. {offer(same[0], layout.movements)}"
 
 
 def _strategy(name: str, strategies: Collection[str] | None) -> str:

@@ -1,14 +1,15 @@
 """A table in a text file: find its header and its separator, and give its cells by column."""
 
 import csv
+import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from rsu.errors import InputError
-from rsu.files.text import read_document
+from rsu.files.text import read_lines
 from rsu.files.wording import fault, shown
 
 MAX_TABLE_BYTES = 128 << 20
@@ -29,6 +30,15 @@ PADDING = " \t\0\xa0\u2007\u200b\u202f\u3000"
 
 Recogniser = Callable[[str], str | None]
 """Given a heading, the name of the column if it is one that the caller reads."""
+
+
+class Sought(NamedTuple):
+    """A header: one with the column `required`, on a line that `fits`. Else `advice` is given."""
+
+    recognise: Recogniser
+    required: str
+    fits: Callable[[str], object]
+    advice: str
 
 
 @dataclass
@@ -69,34 +79,55 @@ class _Header(NamedTuple):
     required: int
 
 
-def read_table(path: Path, recognise: Recogniser, required: str) -> Table:
-    """The table whose header has the column `required`. Blank rows and comments are left out."""
-    lines = _lines_of(path)
-    header = _find_header(lines, recognise, required, path)
-    _check_header(header, lines, path)
-    places = {name: index for index, name in enumerate(header.names) if name}
-    table = Table(
-        path,
-        header.separator,
-        header.line,
-        headings={name: header.cells[index] for name, index in places.items()},
-        other_headings=[
-            cell for cell, name in zip(header.cells, header.names, strict=True) if cell and not name
-        ],
-        columns={name: [] for name in places},
-        lines=[],
-        last_row=[],
-    )
-    width = max(index for index, cell in enumerate(header.cells) if cell) + 1
-    adders = [(table.columns[name].append, index) for name, index in places.items()]
-    for line, row in _rows(lines, header, path):
-        if len(row) != width:
-            row = _fitted(row, width, header, line, path)
-        if row[header.required].strip(PADDING) == table.headings[required]:
+class Rows:
+    """One pass over a table: each row's line and untrimmed cells, less blank rows and comments.
+
+    `blocks` are its lines, some at a time. `titles` are those above the header.
+    """
+
+    def __init__(
+        self, path: Path, blocks: Iterable[list[str]], sought: Sought, max_lines: int = MAX_LINES
+    ) -> None:
+        lines = itertools.chain.from_iterable(_bounded(blocks, max_lines, path))
+        top = list(itertools.islice(lines, MAX_TITLE_LINES))
+        header = self._header = _find_header(top, sought, path)
+        _check_header(header, top, path)
+        self.path = path
+        self.separator = header.separator
+        self.header_line = header.line
+        self.titles = top[: header.line - 1]
+        self.places = {name: index for index, name in enumerate(header.names) if name}
+        self.headings = header.cells[: max(n for n, cell in enumerate(header.cells) if cell) + 1]
+        self._below = itertools.chain(top[header.line :], lines)
+
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        header, width = self._header, len(self.headings)
+        required = header.required
+        for line, row in _rows(self._below, header, self.path):
+            if len(row) != width:
+                row = _fitted(row, width, header, line, self.path)
+            if row[required].strip(PADDING) != header.cells[required]:
+                yield line, row
             # Files that were joined end to end repeat their header.
-            if [cell.strip(PADDING) for cell in row] != header.cells[:width]:
-                raise fault(path, line, "a second table, with other columns, begins. Keep to one")
-            continue
+            elif [cell.strip(PADDING) for cell in row] != self.headings:
+                cause = "a second table, with other columns, begins. Keep to one"
+                raise fault(self.path, line, cause)
+
+    def table(self, names: Iterable[str]) -> Table:
+        """A table of these columns, with no rows yet."""
+        headings = {name: self.headings[index] for name, index in self.places.items()}
+        others = [c for n, c in enumerate(self.headings) if c and not self._header.names[n]]
+        columns: dict[str, list[str]] = {name: [] for name in names}
+        return Table(self.path, self.separator, self.header_line, headings, others, columns, [], [])
+
+
+def read_table(path: Path, sought: Sought) -> Table:
+    # Read ahead, so that a file past a limit is refused before any row is worked on.
+    blocks = _bounded(read_lines(path, MAX_TABLE_BYTES, MAX_LINE_CHARACTERS), MAX_LINES, path)
+    rows = Rows(path, list(blocks), sought)
+    table = rows.table(rows.places)
+    adders = [(table.columns[name].append, index) for name, index in rows.places.items()]
+    for line, row in rows:
         for add, index in adders:
             add(row[index].strip(PADDING))
         table.lines.append(line)
@@ -104,15 +135,16 @@ def read_table(path: Path, recognise: Recogniser, required: str) -> Table:
     return table
 
 
-def _lines_of(path: Path) -> list[str]:
-    text = read_document(path, MAX_TABLE_BYTES)
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path} has more lines than the limit of {MAX_LINES:,}")
-    lines = text.split("\n")
-    if len(longest := max(lines, key=len)) > MAX_LINE_CHARACTERS:
-        cause = f"the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
-        raise fault(path, lines.index(longest) + 1, cause)
-    return lines
+def _bounded(blocks: Iterable[list[str]], max_lines: int, path: Path) -> Iterator[list[str]]:
+    done = 0
+    for lines in blocks:
+        if len(longest := max(lines, key=len, default="")) > MAX_LINE_CHARACTERS:
+            cause = f"the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
+            raise fault(path, done + lines.index(longest) + 1, cause)
+        # The last line's end begins an empty one.
+        if (done := done + len(lines)) > max_lines + 1:
+            raise InputError(f"{path} has more lines than the limit of {max_lines:,}")
+        yield lines
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -122,14 +154,14 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip(PADDING) for cell in cells or [""]]
 
 
-def _find_header(lines: list[str], recognise: Recogniser, required: str, path: Path) -> _Header:
+def _find_header(top: list[str], sought: Sought, path: Path) -> _Header:
     """The last line before the data that names the column, as a title may name it too."""
-    top = lines[:MAX_TITLE_LINES]
+    required = sought.required
     for separators in (_SEPARATORS, " "):
         found = None
         for number, line in enumerate(top, 1):
             comment = _COMMENT.match(line)
-            if header := _as_header(number, line.lstrip("# "), separators, recognise, required):
+            if header := _as_header(number, line.lstrip("# "), separators, sought):
                 if found is None or not comment or _COMMENT.match(top[found.line - 1]):
                     found = header
             elif found and not comment and _DIGIT.search(line):
@@ -147,14 +179,13 @@ def _find_header(lines: list[str], recognise: Recogniser, required: str, path: P
         path,
         number,
         f"there is no column `{required}` in {shown(line)}, or elsewhere in the first "
-        f"{MAX_TITLE_LINES} lines. Give the table a header that names one",
+        f"{MAX_TITLE_LINES} lines. {sought.advice}",
     )
 
 
-def _as_header(
-    number: int, line: str, separators: str, recognise: Recogniser, required: str
-) -> _Header | None:
-    if required not in line.casefold():
+def _as_header(number: int, line: str, separators: str, sought: Sought) -> _Header | None:
+    recognise, required, fits, _ = sought
+    if not fits(line):
         return None
     best, most = None, 0
     for separator in [one for one in separators if one in line] or [""]:
@@ -188,7 +219,7 @@ def _check_header(header: _Header, lines: list[str], path: Path) -> None:
         )
 
 
-def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterable[str], header: _Header, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each row that has something in it, with the line on which it begins."""
     separator = header.separator
     # A strict reader notices a quote that is left open, but minds spaces after a closed one.
@@ -197,7 +228,7 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
 
     def feed() -> Iterator[str]:
         nonlocal begins, ends
-        for number, line in enumerate(lines[header.line :], header.line + 1):
+        for number, line in enumerate(lines, header.line + 1):
             if not begins:
                 if not line or ("#" in line and _COMMENT.match(line)):
                     continue

@@ -2,13 +2,15 @@
 
 import codecs
 import io
+import itertools
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TextIO
 
 from rsu.errors import InputError
 from rsu.files.wording import fault, shown
+from rsu.progress import OnProgress, unwatched
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -18,7 +20,12 @@ NOT_UTF8 = (
     "(in Excel: CSV UTF-8), or name its code page in a first line such as `# encoding: cp1252`"
 )
 
+# How these files begin.
+WORKBOOK = b"PK\x03\x04"
+PARQUET = b"PAR1\x15"
+
 _HEAD_BYTES = 1024
+_BLOCK_BYTES = 1 << 20
 # The mark of UTF-32-LE begins with that of UTF-16-LE, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -28,10 +35,10 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
+    WORKBOOK: "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file. Save it as CSV or plain text",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"PAR1\x15": "a Parquet file. Export it as CSV",
+    PARQUET: "a Parquet file. Export it as CSV",
     b"%PDF-": "a PDF. Save its source as plain text",
     b"{\\rtf": "rich text. Save it as plain text",
 }
@@ -48,7 +55,7 @@ _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """The text of a file of at most `limit_bytes`, with every line ending as a line feed."""
-    text = _decode(read_bytes(path, limit_bytes), path)
+    text = "".join(_decoded(_blocks(path, limit_bytes), path))
     if stray := _STRAY_BYTE.search(text):
         line = text.count("\n", 0, stray.start())
         raise fault(path, line + 1, f"{shown(text.split(chr(10), line + 1)[line])} {NOT_UTF8}")
@@ -61,7 +68,25 @@ def read_document(path: Path, limit_bytes: int) -> str:
     Bytes of an unknown code page are left in, to be refused where `has_stray_bytes` finds them in
     text that does count. A code fence that was copied along with the text becomes a blank line.
     """
-    text = _decode(read_bytes(path, limit_bytes), path)
+    return _unfenced("".join(_decoded(_blocks(path, limit_bytes), path)))
+
+
+def read_lines(
+    path: Path, limit_bytes: int, limit_characters: int, on_progress: OnProgress = unwatched
+) -> Iterator[list[str]]:
+    """The lines of `read_document`, some at a time. One past the limit may come in pieces."""
+    rest = ""
+    for text in _decoded(_blocks(path, limit_bytes, on_progress), path):
+        whole, parted, rest = (rest + text).rpartition("\n")
+        if parted:
+            yield _unfenced(whole).split("\n")
+        if len(rest) > limit_characters:
+            yield [rest]
+            rest = ""
+    yield [_unfenced(rest)]
+
+
+def _unfenced(text: str) -> str:
     return _FENCE.sub("", text) if "```" in text else text
 
 
@@ -74,6 +99,21 @@ def in_some_code_page(text: str, known: Collection[str]) -> str | None:
     data = text.encode(errors="surrogateescape")
     matches = {data.decode(page, "replace") for page in _COMMON_CODE_PAGES}.intersection(known)
     return matches.pop() if len(matches) == 1 else None
+
+
+def likely_code_page(texts: Iterable[str]) -> str | None:
+    """A code page for labels with stray bytes, in which they stay as distinct as they are."""
+    data = "".join(filter(has_stray_bytes, texts)).encode(errors="surrogateescape")
+    if not data:
+        return None
+    # Unlike that of Windows, the Mac's has a letter for every byte.
+    return "mac-roman" if "\ufffd" in data.decode("cp1252", "replace") else "cp1252"
+
+
+def in_code_page(text: str, page: str | None) -> str:
+    if page is None or not has_stray_bytes(text):
+        return text
+    return text.encode(errors="surrogateescape").decode(page)
 
 
 def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
@@ -93,49 +133,72 @@ def decode_stream(stream: IO[bytes] | io.BufferedIOBase) -> TextIO:
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
-    data = bytearray()
+    return b"".join(_blocks(path, limit_bytes))
+
+
+def _blocks(path: Path, limit_bytes: int, on_progress: OnProgress = unwatched) -> Iterator[bytes]:
+    done = 0
     try:
         with path.open("rb") as file:
             # A pipe or a device has no size, so the reading is bounded too.
             size = path.stat().st_size
-            while max(size, len(data)) <= limit_bytes and (more := file.read(1 << 20)):
-                data += more
+            while size <= limit_bytes and (block := file.read(_BLOCK_BYTES)):
+                if (done := done + len(block)) > limit_bytes:
+                    break
+                yield block
+                on_progress(done / max(size, done))
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if max(size, len(data)) > limit_bytes:
+    if max(size, done) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {limit_bytes:,} bytes")
-    return bytes(data)
 
 
-def _decode(data: bytes, path: Path) -> str:
+def _decoded(blocks: Iterator[bytes], path: Path) -> Iterator[str]:
+    head = next(blocks, b"")
     for signature, what in _NOT_TEXT.items():
-        if data.startswith(signature):
+        if head.startswith(signature):
             raise InputError(f"{path} is {what}")
-    encoding, skip = _encoding_of(data[:_HEAD_BYTES])
-    data = data[skip:]
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = _decode_otherwise(data, encoding, path)
-    # Files that were joined end to end have a byte-order mark at each joint.
-    return _with_line_feeds(text).replace("\ufeff", "").removesuffix("\x1a")
-
-
-def _decode_otherwise(data: bytes, encoding: str, path: Path) -> str:
-    if encoding == "utf-8" and (declared := _DECLARATION.match(data)):
-        name = declared[1].decode()
+    encoding, skip = _encoding_of(head[:_HEAD_BYTES])
+    decoder = codecs.getincrementaldecoder(encoding)()
+    lines, held = 0, ""
+    for block in itertools.chain([head[skip:]], blocks, [b""]):
+        data = decoder.getstate()[0] + block
         try:
-            encoding = codecs.lookup(name).name
-        except LookupError:
-            encoding = ""
-        if not _CODE_PAGE.fullmatch(encoding):
-            raise fault(path, 1, f"{name!r} is not a known code page. Save the file as UTF-8")
+            try:
+                text = held + decoder.decode(block, final=not block)
+            except UnicodeDecodeError:
+                if encoding != "utf-8":
+                    raise
+                encoding = _declared(head[skip:], path)
+                errors = "surrogateescape" if encoding == "utf-8" else "strict"
+                decoder = codecs.getincrementaldecoder(encoding)(errors)
+                text = held + decoder.decode(data, final=not block)
+        except UnicodeDecodeError as error:
+            before = _with_line_feeds(held + data[: error.start].decode(encoding, "replace"))
+            cause = f"the file begins as {encoding}, but is cut off or in another encoding here"
+            line = lines + before.count("\n") + 1
+            raise fault(path, line, f"{cause}. Save it again as UTF-8") from None
+        # What these mean depends on what follows, in the next block.
+        held = text[max(len(text.rstrip("\r\x1a")), len(text) - 2) :] if block else ""
+        text = text.removesuffix(held if block else "\x1a")
+        # Files that were joined end to end have a byte-order mark at each joint.
+        text = _with_line_feeds(text).replace("\ufeff", "")
+        lines += text.count("\n")
+        yield text
+
+
+def _declared(head: bytes, path: Path) -> str:
+    """The code page that the first line names, or else UTF-8."""
+    if not (declared := _DECLARATION.match(head)):
+        return "utf-8"
+    name = declared[1].decode()
     try:
-        return data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
-    except UnicodeDecodeError as error:
-        line = _with_line_feeds(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        cause = f"the file begins as {encoding}, but is cut off or in another encoding here"
-        raise fault(path, line, f"{cause}. Save it again as UTF-8") from None
+        encoding = codecs.lookup(name).name
+    except LookupError:
+        encoding = ""
+    if not _CODE_PAGE.fullmatch(encoding):
+        raise fault(path, 1, f"{name!r} is not a known code page. Save the file as UTF-8")
+    return encoding
 
 
 def _with_line_feeds(text: str) -> str:

@@ -17,10 +17,15 @@ UNIT_MS = {"seconds": 1000, "milliseconds": 1, "minutes": 60_000}
 # Wide enough to be exact for the longest number, whatever context the caller has set.
 _EXACT = Context(prec=100, rounding=ROUND_HALF_UP)
 _TIMESTAMP = re.compile(r"\d[:\uff1a]\d|\d[-/.]\w{1,9}[-/.]\d\d(?:\d\d)?$|^\d{8}[Tt_ ]\d{6}")
-_ORDERS: tuple[Order, Order] = ("day first", "month first")
+_DOTTED = re.compile(r"(?<![\d.:])\d\d?\. ?\d\d?\. ?\d\d")
+ORDERS: tuple[Order, Order] = ("day first", "month first")
 # A spreadsheet's numbers for the days of 1990 to 2099.
 _SERIAL_DAYS = (32_874, 73_051)
 _HOUR_MS = 3_600_000
+
+
+class OpenOrder(InputError):
+    """No date in the table shows whether the day or the month comes first."""
 
 
 def holds_timestamps(table: Table, name: str) -> bool:
@@ -55,8 +60,13 @@ def numbers_ms(
     return times
 
 
-def timestamps_ms(table: Table, names: Sequence[str]) -> dict[str, list[int | None]]:
-    """Since the Unix epoch, or for times of day with no date, since midnight."""
+def timestamps_ms(
+    table: Table, names: Sequence[str], order: Order | None = None
+) -> dict[str, list[int | None]]:
+    """Since the Unix epoch, or for times of day with no date, since midnight.
+
+    `order` is that of day and month, if the user has stated it.
+    """
     readings: dict[str, list[Reading | None]] = {name: [] for name in names}
     first = None
     for name in names:
@@ -68,12 +78,12 @@ def timestamps_ms(table: Table, names: Sequence[str]) -> dict[str, list[int | No
                     raise _mixture(table, row, name, names[0], "is no timestamp") from None
                 raise table.fault(row, name, str(error)) from None
             first = first or reading
-            if first and reading and reading[2:] != first[2:]:
+            if first and reading and reading[2:4] != first[2:4]:
                 part = "date" if reading.dated != first.dated else "time zone"
                 has = reading.dated if part == "date" else reading.zoned
                 raise _mixture(table, row, name, names[0], f"has {'a' if has else 'no'} {part}")
             readings[name].append(reading)
-    order = _order(table, readings)
+    order = _order(table, readings, order)
     times = {
         name: [None if reading is None else reading.in_order(order) for reading in column]
         for name, column in readings.items()
@@ -88,15 +98,26 @@ def _mixture(table: Table, row: int, name: str, first: str, what: str) -> InputE
     return table.fault(row, name, f"{what}, unlike {other}. Write all times in one way")
 
 
-def _order(table: Table, readings: Mapping[str, Sequence[Reading | None]]) -> Order:
+def _order(
+    table: Table, readings: Mapping[str, Sequence[Reading | None]], stated: Order | None
+) -> Order:
     """A day past the 12th shows which of day and month comes first, for the whole table."""
     shown_by: dict[Order, int] = {}
     doubt = None
     for name, column in readings.items():
         for row, reading in enumerate(column):
+            if (
+                reading
+                and stated
+                and (
+                    reading.in_order(stated) is None
+                    or (stated == "month first" and _DOTTED.search(table.columns[name][row]))
+                )
+            ):
+                raise table.fault(row, name, f"does not have the {stated}, as --date-order says")
             if reading is None or reading.day_first_ms == reading.month_first_ms:
                 continue
-            possible = [order for order in _ORDERS if reading.in_order(order) is not None]
+            possible = [order for order in ORDERS if reading.in_order(order) is not None]
             if len(possible) == 2:
                 doubt = doubt or (row, name)
                 continue
@@ -105,10 +126,11 @@ def _order(table: Table, readings: Mapping[str, Sequence[Reading | None]]) -> Or
                 order, line = next(iter(shown_by.items()))
                 cause = f"has the {possible[0]}, but line {line} has the {order}"
                 raise table.fault(row, name, f"{cause}. Write dates as in 2024-05-13")
-    if doubt and not shown_by:
+    if doubt and not shown_by and not stated:
         cause = "may have the day or the month first, and no other date in the file shows which"
-        raise table.fault(*doubt, f"{cause}. Write dates as in 2024-05-13")
-    return next(iter(shown_by), "day first")
+        fix = "Add --date-order day-first or --date-order month-first"
+        raise OpenOrder(*table.fault(*doubt, f"{cause}. {fix}").args)
+    return stated or next(iter(shown_by), "day first")
 
 
 def _refuse_midnight(table: Table, times: Mapping[str, Sequence[int | None]]) -> None:

@@ -12,6 +12,8 @@ MAX_TIMESTAMP_CHARACTERS = 100
 DAY_MS = 86_400_000
 
 Order = Literal["day first", "month first"]
+# A time of day with no colon: 0745, 745 or 074510.
+HHMM = re.compile(r"\d|(?:[01]?\d|2[0-4])?[0-5]\d|(?:[01]\d|2[0-3])[0-5]\d[0-5]\d", re.ASCII)
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _FULL_MONTHS = (
@@ -38,12 +40,14 @@ class Reading(NamedTuple):
 
     A date such as 5/6/2024 has a value for each order of day and month in which it exists. Any
     other has the same value for both. With no zone, the time is taken as UTC.
+    `ahead_ms` is the zone's offset.
     """
 
     day_first_ms: int | None
     month_first_ms: int | None
     dated: bool
     zoned: bool
+    ahead_ms: int
 
     def in_order(self, order: Order) -> int | None:
         return self.day_first_ms if order == "day first" else self.month_first_ms
@@ -76,15 +80,18 @@ def read_timestamp(text: str) -> Reading:
         raise InputError(f"has no time of day. {_EXAMPLE}")
     rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
     zoned = bool(clock["utc"] or clock["sign"])
-    time_ms = _time_ms(clock, dated=bool(rest))
+    ahead_ms = (int(clock["hours"] or 0) * 60 + int(clock["minutes"] or 0)) * 60_000
+    ahead_ms *= -1 if clock["sign"] == "-" else 1
+    time_ms = _time_ms(clock, dated=bool(rest)) - ahead_ms
     if not rest:
-        return Reading(time_ms, time_ms, False, zoned)
+        return Reading(time_ms, time_ms, False, zoned, ahead_ms)
     day_first, month_first = _days(rest)
     return Reading(
         None if day_first is None else day_first * DAY_MS + time_ms,
         None if month_first is None else month_first * DAY_MS + time_ms,
         True,
         zoned,
+        ahead_ms,
     )
 
 
@@ -103,8 +110,7 @@ def _time_ms(clock: re.Match[str], *, dated: bool) -> int:
     time_ms = ((hour * 60 + minute) * 60 + second) * 1000 + (tenths_of_ms + 5) // 10
     if dated and time_ms > DAY_MS:
         raise InputError(f"is not a time that a clock shows. {_EXAMPLE}")
-    ahead_ms = (ahead_hours * 60 + ahead_minutes) * 60_000
-    return time_ms + ahead_ms if clock["sign"] == "-" else time_ms - ahead_ms
+    return time_ms
 
 
 @functools.lru_cache(maxsize=1024)

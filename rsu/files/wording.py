@@ -60,7 +60,28 @@ def nearest(name: str, known: Iterable[str], likeness: float = 0.6) -> str | Non
 
 def choices(name: str, known: Collection[str]) -> str:
     """A sentence that says what to write in place of `name`."""
+    close = [other for other in known if _is_slip(name, other)]
+    return offer(close[0] if len(close) == 1 else None, known)
+
+
+def offer(meant: str | None, known: Collection[str]) -> str:
     listed = ", ".join(known)
     listed = listed if len(listed) <= 300 else f"{listed[:300]}..."
-    close = nearest(name, known)
-    return f"Did you mean {close!r}? Known: {listed}" if close else f"Use one of: {listed}"
+    return f"Did you mean {meant!r}? Known: {listed}" if meant else f"Use one of: {listed}"
+
+
+def _is_slip(name: str, other: str) -> bool:
+    """One letter of a word is missing, added, wrong or swapped. More may be another thing's name,
+    as `west` is beside `east`, and so may another number or initial."""
+    if folded(name) == folded(other):
+        return True
+    words, others = (_JOINERS.split(text[:512].casefold()) for text in (name, other))
+    pairs = [pair for pair in zip(words, others, strict=False) if pair[0] != pair[1]]
+    if len(words) != len(others) or len(pairs) != 1 or max(map(len, pairs[0])) < 4:
+        return False
+    a, b = pairs[0]
+    for _ in range(2):
+        while a and a[:1] == b[:1]:
+            a, b = a[1:], b[1:]
+        a, b = a[::-1], b[::-1]
+    return (a + b).isalpha() and (max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1]))

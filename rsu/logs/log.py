@@ -222,8 +222,8 @@ def _recognise(path: Path) -> tuple[str, captures.Reader | None]:
         raise InputError(f"{path} is part of one of our logs, but lacks its first line, the header")
     if found := re.match(r'\{"version": ?(\d{1,9}), ?"time_ms"', text):
         raise InputError(f"{path} is an export of version {found[1]}; this release reads version 1")
-    if re.match(r"\[\s*\{", text):
-        raise InputError(f"{path} is one JSON array. A log has an object a line: use `jq -c '.[]'`")
+    if why := captures.why_not_json(text):
+        raise InputError(f"{path} {why}")
     if re.search(r"(?i)(true|false)\W+\d([.,]\d+)?e\+?0?9|(true|false)\W+\d([,. ]\d{3}){3}", text):
         raise InputError(
             f"{path}: a spreadsheet has rounded or regrouped its times. "

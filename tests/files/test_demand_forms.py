@@ -123,6 +123,9 @@ def test_form_gives_the_clean_trips(saved, form):
         ("desired\n15:00:06.6\n3:00:07 PM\n25:00:00\n", [54_006_600, 54_007_000, 90_000_000]),
         ("Date,desired\n1970-01-02,0:01\n1970-01-01,1:00:00 PM\n", [46_800_000, 86_460_000]),
         ("date,desired\nMonday,5\n", [5000]),
+        ("date,desired_s\n2024-05-13,0745\n", [745_000]),
+        ("date,desired\n2024-05-13,1.5\n2024-05-14,70\n", [1500, 70_000]),
+        ("desired,count,bus,event_id\n745,1,0,7\n800,1,1,8\n", [745_000, 800_000]),
         ("desired\n12:00:01 AM\n12:00 pm\n", [1000, 43_200_000]),
     ],
 )
@@ -248,6 +251,33 @@ def test_a_layout_settles_the_code_page_of_its_movements(saved):
 def test_a_layout_of_one_movement_takes_any(saved):
     trips = read_demand(saved("desired,movement,speed\n1,p2,fast\n2,,\n"), layout=SINGLE)
     assert [trip.movement for trip in trips] == ["p2", None]
+
+
+def test_movements_that_the_layout_ignores_are_noted(saved):
+    for label, layout, advice in (
+        ("west-left", SINGLE, ["--layout four-way."]),
+        ("p2", SINGLE, ["--layout FILE."]),
+        ("through", SINGLE, []),
+        ("west-left", FOUR_WAY, []),
+    ):
+        notes = []
+        read_demand(saved(f"desired,movement\n1,{label}\n"), layout=layout, on_note=notes.append)
+        assert [note.rpartition(" add ")[2] for note in notes] == advice
+
+
+@pytest.mark.parametrize("page", ["cp1252", "mac-roman"])
+def test_names_in_a_code_page_are_read_and_the_page_is_noted(saved, page):
+    notes = []
+    path = saved("vehicle;desired\nFrançoise;1,5\nJürgen;2\n".encode(page))
+    trips = read_demand(path, on_note=notes.append)
+    assert [trip[:2] for trip in trips] == [("Françoise", 1500), ("Jürgen", 2000)]
+    assert f"code page {page}" in notes[0]
+
+
+@pytest.mark.parametrize(("order", "day"), [("day first", 31), ("month first", 1)])
+def test_the_order_of_day_and_month_can_be_stated(saved, order, day):
+    (trip,) = read_demand(saved("date,desired\n1/2/1970,0:00\n"), date_order=order)
+    assert trip.desired_ms == day * 86_400_000
 
 
 def test_real_detector_data_is_read_in_full():

@@ -1,6 +1,7 @@
 """What cannot be read in just one way is refused, with its line and its cause."""
 
 import gzip
+import re
 
 import pytest
 
@@ -45,7 +46,7 @@ REFUSALS = [
     ("desired\n1715612406600\n", 2, "name the column desired_ms"),
     ("desired\n45425.6250694444\n45425.6257986111\n", 2, "count of days"),
     ("desired\n0.6250694444\n0.6257986111\n", 2, "count of days"),
-    ("desired\n05/06/2024 10:00\n", 2, "day or the month first"),
+    ("desired\n05/06/2024 10:00\n", 2, "Add --date-order day-first or"),
     ("desired\n13/05/2024 10:00\n05/14/2024 10:00\n", 3, "line 2 has the day first"),
     ("desired\n24-05-13 10:00\n", 2, "year or the day first"),
     ("desired\n2024-02-30 10:00\n", 2, "not in the calendar"),
@@ -69,7 +70,22 @@ REFUSALS = [
     ("vehicle,desired\n#12,1\n", 2, "cannot stand in a topic"),
     (f"desired,vehicle\n1,{'é' * 65}\n", 2, "longer than 128 bytes"),
     ("desired,movement\n1,\x1b[2Ja\n", 2, "control character"),
-    ("desired,vehicle\n1,a\n2,Müller\n".encode("cp1252"), 3, "CSV UTF-8"),
+    ("desired,movement\n1,a\n2,Süd\n".encode("cp1252"), 3, "CSV UTF-8"),
+    *(
+        (f"desired,{heading}\n10,1\n20,{cell}\n", 1, "convert it: rsu demand ")
+        for heading, cell in (
+            ("Count", 7),
+            ("volume", 0),
+            ("SBL", 2),
+            ("Channel 1", 9),
+            ("cars", 3),
+        )
+    ),
+    ("desired,EventCode,EventParam\n1,82,4\n", 1, "log of events"),
+    ("Time,NBL\n0700,4\n", 1, "To convert counts or events: rsu demand "),
+    ("desired\n0930\n1015\n", 2, "as in 09:30:00"),
+    ("date,desired\n2024-05-13,930\n2024-05-13,1015\n", 2, "as in 09:30:00"),
+    ("date,desired\n2024-05-13,1.5\n2024-05-13,99\n2024-05-14,7\n", 4, "would be dropped"),
     ("vehicle,desired\na,1\nb,2\nTotal,7\n", 4, "not the column's sum"),
     ("desired,intersection\n1,a\n2,b\n", 3, "several intersections"),
     ("desired\n1\n" + "1" * 32_769, 3, "limit of 32,768 characters"),
@@ -98,6 +114,34 @@ def test_refusal_has_the_line_and_the_cause(refusal, content, line, cause):
 )
 def test_rows_must_fit_the_layout(refusal, layout, content, expected):
     assert expected in refusal(read_demand, content, layout=layout)
+
+
+@pytest.mark.parametrize(
+    ("name", "known", "meant"),
+    [
+        ("westbound-right", FOUR_WAY.movements, "east-right"),
+        ("SBT", FOUR_WAY.movements, "north-straight"),
+        ("east thru", FOUR_WAY.movements, "east-straight"),
+        ("north-left", ["NBL", "SBL"], "SBL"),
+        ("north-uturn", FOUR_WAY.movements, None),
+        ("sorth-left", FOUR_WAY.movements, None),
+        ("west-left", ["east-left", "north-left"], None),
+        ("north", ["north-left", "east-left"], None),
+        ("NBL", ["SBL", "EBT"], None),
+        ("phase2", ["phase4", "side"], None),
+        ("lane-a", ["lane-b", "side"], None),
+    ],
+)
+def test_a_movement_is_suggested_only_if_no_other_can_be_meant(refusal, name, known, meant):
+    layout = Layout({movement: Movement() for movement in known})
+    message = refusal(read_demand, f"desired,movement\n1,{name}\n", layout=layout)
+    assert re.findall("Did you mean '(.*?)'", message) == ([meant] if meant else [])
+
+
+@pytest.mark.parametrize("date", ["13/05/2024", "05.06.2024"])
+def test_a_stated_order_must_fit_the_dates(refusal, date):
+    message = refusal(read_demand, f"desired\n{date} 10:00\n", date_order="month first")
+    assert "does not have the month first" in message
 
 
 def test_a_strategy_is_a_name_and_never_code(saved, refusal, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 
 from rsu.errors import InputError
 from rsu.files import decode_stream, read_text
+from rsu.files.text import read_lines
 from rsu.files.timestamps import parse_timestamp
 
 TEXT = "plain, then Süd, 北 and 🚗\n" * 5000
@@ -65,6 +66,17 @@ def test_a_cut_gzip_stream_gives_its_lines_before_it_raises(count):
 )
 def test_unreadable_text_is_refused(refusal, content, expected):
     assert refusal(read_text, content, limit_bytes=100).startswith(expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_text_is_the_same_wherever_its_blocks_end(saved, monkeypatch, encoding):
+    lines = ["# encoding: cp1252", *(f"Süd €{'x' * n}" for n in range(40))]
+    path = saved(
+        ("\r\r\n".join(lines[:20]) + "\r" + "\r\n".join(lines[20:]) + "\x1a").encode(encoding)
+    )
+    for size in range(20, 60):
+        monkeypatch.setattr("rsu.files.text._BLOCK_BYTES", size)
+        assert [line for some in read_lines(path, 10_000, 100) for line in some] == lines
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs /dev/zero")

@@ -12,6 +12,7 @@ import pytest
 from rsu.errors import InputError
 from rsu.layout import FOUR_WAY, Layout, Movement
 from rsu.logs import Replay, WhatIf, open_log
+from rsu.logs.entries import Gap
 from rsu.protocol import Message
 from rsu.settings import Settings
 from tests.logs.support import EPOCH_MS, grant, hex_lines, report, steady_traffic
@@ -100,6 +101,17 @@ def test_binary_and_empty_payloads_survive(opened, write):
     assert (essence(log.messages()), log.notes) == (essence(seen), [])
 
 
+def test_messages_that_tshark_joined_are_read_apart(opened):
+    seen = [(EPOCH_MS, report(name, EPOCH_MS)) for name in ("a", "b,c", "d")]
+    topics = ",".join(message.topic for _, message in seen)
+    payloads = [message.payload.hex() for _, message in seen]
+    whole = f"{EPOCH_MS / 1000}\t{topics}\t{','.join(payloads)}\n"
+    assert essence(opened(whole).messages()) == essence(seen)
+    log = opened(f"{whole}{EPOCH_MS / 1000}\t{topics}\t{payloads[0]}\n")
+    assert any(isinstance(entry, Gap) for entry in list(log.entries()))
+    assert "tshark joined" in log.notes[0]
+
+
 def test_embedded_json_is_read_with_a_warning(opened):
     seen = steady_traffic(encode=as_json)
     log = opened(json_lines(seen, embed=True))
@@ -125,7 +137,9 @@ def test_destroyed_payloads_are_named_with_the_right_command(opened):
         ('{"seq":1,"desired":5}\n', "holds no times"),
         ("desired,movement\n1.5,left\n", "no known format"),
         (bytes(range(256)) * 20, "no known format"),
-        ('[{"tst":1,"topic":"v2i/x/status"}]', "one JSON array"),
+        ('[{"tst":1,"topic":"v2i/x/status"}]', "one JSON array.*jq -c"),
+        ('[{"name": "unit"}]', "not of messages with times. Record with"),
+        ('[\n{"messages": [{"createAt": "2024-05-13 15:00:00:000"}]}]', "MQTTX.*not read"),
         ("v2i/x/status,e30=,0,FALSE,1.797E+09,0.5\n", "a spreadsheet has rounded"),
         (b"\x89MCAP0\r\n", "for export only"),
         (b"\x1f\x8b" + bytes(100), "gzip stream is damaged"),

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
@@ -26,12 +27,18 @@ _ONLY_TEXT = (
     "Without `--encode_b64`, mqtt-recorder keeps no binary payload, so vehicles that speak "
     "msgpack are missing. Record again with that flag, or with `rsu record --broker URL FILE`."
 )
+_JOINED = (
+    "tshark joined the messages of one packet with commas, and left out an empty payload, so "
+    "they cannot be told apart."
+)
 
 _SECONDS = re.compile(r"(\d{1,11})(?:[.,](\d+))?", re.ASCII)
 # A spreadsheet's spelling, if it has kept the milliseconds.
 _EXPONENT = re.compile(r"(\d)[.,](\d{12,})[eE]\+?0?9", re.ASCII)
 _TIMED_LINE = re.compile(r"\s*(\d[\d.,:TZ+-]{0,40})[ \t]+(\S.*)", re.ASCII)
 _HEX = re.compile(r"[0-9a-fA-F]*")
+_TOPICS_AND_PAYLOADS = re.compile(r"([^\t]+)\t([0-9a-fA-F,]+)")
+_TWO_TOPICS = re.compile(r"v2i/[^/,]+/[^,]+,[^/]*/")
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
 _UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError)
 
@@ -58,6 +65,9 @@ def read_hex(lines: Iterable[str]) -> Iterator[Row | str]:
     for line in lines:
         found = _TIMED_LINE.match(line)
         if found and (time_ms := _time_ms(found[1])) is not None:
+            if line.endswith("\n") and (rows := _joined(time_ms, found[2])):
+                yield from rows
+                continue
             topic, payload = _split_payload(found[2])
             # With no line end, a payload that does not decode was cut short.
             if line.endswith("\n") or _is_whole(payload) or not topic.startswith("v2i/"):
@@ -65,6 +75,23 @@ def read_hex(lines: Iterable[str]) -> Iterator[Row | str]:
                 continue
         if line.strip():
             yield line
+
+
+def _joined(time_ms: int, text: str) -> list[Row]:
+    """tshark gives a packet one line, with commas between its topics and between its payloads."""
+    if "," not in text or not (found := _TOPICS_AND_PAYLOADS.fullmatch(text.rstrip())):
+        return []
+    payloads = found[2].split(",")
+    # A name may hold a comma too.
+    for topics in (re.split(",(?=v2i/)", found[1]), found[1].split(",")):
+        if len(topics) == len(payloads) > 1:
+            return [
+                Row(time_ms, topic, None if len(digits) % 2 else bytes.fromhex(digits))
+                for topic, digits in zip(topics, payloads, strict=True)
+            ]
+    if len(payloads) == 1 and ",v2i/" not in found[1] and not _TWO_TOPICS.match(found[1]):
+        return []
+    return [Row(time_ms, topic, None, caveat=_JOINED) for topic in found[1].split(",")]
 
 
 def _split_payload(text: str) -> tuple[str, bytes | None]:
@@ -118,6 +145,22 @@ def read_json(lines: Iterable[str]) -> Iterator[Row | str]:
                 continue
         if line.strip():
             yield line
+
+
+def why_not_json(text: str) -> str | None:
+    """Why a file that begins with `text` is no capture, if it is JSON of a known shape."""
+    if re.match(r"\[?\s*\{", text) and '"messages"' in text and '"createAt"' in text:
+        return f"is an export of MQTTX, whose times have no zone. It is not read. {RECORD_PROPERLY}"
+    if not re.match(r"\[\s*\{", text):
+        return None
+    # The advice is given only if what comes of it would be read.
+    try:
+        first = json.dumps(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+    except _UNREADABLE:
+        first = ""
+    if any(isinstance(row, Row) for row in read_json([first])):
+        return "is one JSON array. A log has an object a line: use `jq -c '.[]'`"
+    return f"is one JSON array, and not of messages with times. {RECORD_PROPERLY}"
 
 
 def _json_payload(item: _JsonLine) -> bytes | None:
