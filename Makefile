@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 # The tests of a missing extra are skipped. Add `sumo` (800 MB) to run those of SUMO too.
-EXTRAS ?= dev,v2x,cluster
+EXTRAS ?= dev,v2x,cluster,tables
 
 BIN := $(VENV)/bin
 comma := ,

@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
-from rsu.cli.options import FILE, group
+from rsu.cli.options import DATE_ORDER, FILE, group
 from rsu.cli.output import note
 from rsu.errors import InputError
+from rsu.files.timestamps import Order
 from rsu.settings import Settings
 from rsu.trips import Trip
 from vehicle_agents.demand import read_demand
@@ -50,10 +51,13 @@ class FleetFlags:
     count: int | None
     duration: float | None
     ahead_ms: int
+    date_order: Order | None = None
 
     def __post_init__(self) -> None:
         if self.demand is not None and self.rate is not None:
             raise InputError("give --demand or --rate, not both")
+        if self.date_order is not None and self.demand is None:
+            raise InputError("--date-order needs --demand")
         if self.duration is not None and not 0 < self.duration <= 1e9:
             raise InputError(f"--duration must be above 0 and at most 1e9 s, not {self.duration:g}")
 
@@ -83,6 +87,8 @@ class FleetFlags:
             self.demand,
             layout=settings.layout if layout_known else None,
             strategies=[load_strategy(strategies.strategy).name] if strategies.strategy else [],
+            date_order=self.date_order,
+            on_note=note,
         )
         trips = trips[: self._within_duration(trips[: self.count])]
         span_ms = trips[-1].desired_ms - trips[0].desired_ms
@@ -123,6 +129,7 @@ fleet_options = group(
         "type": FILE,
         "help": "A table of vehicles, with `desired` in seconds or as a timestamp.",
     },
+    date_order=DATE_ORDER,
     rate={
         "type": float,
         "metavar": "PER_HOUR",

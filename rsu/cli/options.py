@@ -11,6 +11,11 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 SHOW_DEFAULTS = {"show_default": True}
+DATE_ORDER: dict[str, Any] = {
+    "type": click.Choice(["day-first", "month-first"]),
+    "callback": lambda _context, _flag, order: order and order.replace("-", " "),
+    "help": "How to read 5/6/2024, where the file leaves it open.",
+}
 
 strict_option = click.option(
     "--strict", is_flag=True, help="Exit with status 1 on the verdict `incomplete` too."
