@@ -13,6 +13,7 @@ from rsu.logs.entries import Step
 from rsu.logs.export import describe
 from rsu.logs.log import Log
 from rsu.protocol import Message, PayloadError, Report, check_name, decode_allocation
+from rsu.protocol.lights import Holding
 from rsu.protocol.topics import hold_topic
 from rsu.results import Verdict
 from rsu.safety import SafetyChecker
@@ -20,7 +21,7 @@ from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.timers import Timers
 from rsu.unit import Kept, Record, Tap, Unit
-from rsu.unit.ground import Closure, Ground
+from rsu.unit.ground import Closure, Ground, HeldSlot, Lights
 from rsu.unit.kept import Order
 from rsu.unit.lights import as_if_heard
 from rsu.unit.operations import REMEMBERED_MS
@@ -54,6 +55,11 @@ def checker_from(settings: Settings, records: list[Kept]) -> SafetyChecker:
             checker.assume_ground(kept.intersection, kept.vehicle, body, span_ms, kept.status)
         elif isinstance(kept, Closure):
             checker.assume_closed(kept.intersection, kept.movement)
+        elif isinstance(kept, HeldSlot) and kept.basis == basis:
+            hold = Holding(kept.head, kept.start_ms, kept.until_ms, kept.end_ms)
+            checker.assume_lights(kept.intersection, [hold], ())
+        elif isinstance(kept, Lights) and kept.basis == basis:
+            checker.assume_lights(kept.intersection, (), kept.occupied)
         elif isinstance(kept, Order):
             given_ms = kept.forget_ms - REMEMBERED_MS
             checker.assume_command(kept.intersection, kept.operator, kept.seq, given_ms)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from rsu.protocol import Allocation, Message, PayloadError, Report, decode_status
+from rsu.protocol.lights import Holding
 from rsu.results import Verdict
 from rsu.safety.findings import Violation
 from rsu.safety.following import take_allocation, take_report
@@ -17,6 +18,7 @@ from rsu.safety.ground import (
     take_command,
     take_result,
 )
+from rsu.safety.lights import take_aspects, take_held, take_hold
 from rsu.safety.scene import Scene, Watched
 from rsu.safety.spacing import Spacing, anywhere
 from rsu.safety.watch import KEEP_MS, Watch
@@ -25,6 +27,7 @@ from rsu.settings import Settings
 _LONGEST_TOPIC_BYTES = 65_535
 # A unit that has slept for longer than this may rightly have dropped a waiting report as stale.
 _OVERSLEPT_MS = 50_000
+_TAKE_LIGHTS = {"hold": take_hold, "held": take_held, "heads": take_aspects}
 
 
 class SafetyChecker:
@@ -112,6 +115,9 @@ class SafetyChecker:
         levels = [] if message is None or message.retain else message.topic.split("/")
         if message is not None and len(levels) == 4 and levels[::2] == ["v2i", "report"]:
             self._exchange(self._scene(levels[1]), levels[3], message.payload, answers, whole)
+        elif message is not None and levels[2:] in (["hold"], ["heads"]):
+            for each in (message, *answers):
+                self._route(each)
         else:
             for answer in answers:
                 self._route(answer)
@@ -204,6 +210,13 @@ class SafetyChecker:
     def assume_closed(self, intersection: str, movement: str | None) -> None:
         close(self._watch, self._scene(intersection), movement)
 
+    def assume_lights(
+        self, intersection: str, holds: Sequence[Holding], occupied: Sequence[str]
+    ) -> None:
+        lamps = self._scene(intersection).lamps()
+        lamps.holds |= {(hold.head, hold.start): hold for hold in holds}
+        lamps.occupied |= dict.fromkeys(occupied, self._watch.now_ms)
+
     def assume_command(self, intersection: str, operator: str, seq: int, time_ms: int) -> None:
         self._scene(intersection).commands[operator] = (seq, time_ms)
 
@@ -268,6 +281,8 @@ class SafetyChecker:
             take_command(self._watch, self._scene(levels[1]), message.payload)
         elif len(levels) == 4 and levels[2] == "result":
             take_result(self._watch, self._scene(levels[1]), levels[3], message.payload)
+        elif len(levels) == 3 and (take := _TAKE_LIGHTS.get(levels[2])):
+            take(self._watch, self._scene(levels[1]), message.payload)
         elif len(levels) == 3 and levels[2] == "status":
             self._take_status(self._scene(levels[1]), message.payload)
 

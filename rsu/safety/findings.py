@@ -9,7 +9,7 @@ from msgspec import Struct
 MAX_KEPT = 20
 
 Rule = Literal[
-    "separation", "lane_order", "earliest", "lead", "moved", "answer", "blocked", "closed"
+    "separation", "lane_order", "earliest", "lead", "moved", "answer", "blocked", "closed", "lights"
 ]
 
 

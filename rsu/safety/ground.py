@@ -7,10 +7,8 @@ from rsu.protocol.messages import MAY_BEGIN_MS
 from rsu.protocol.times import STALE_MS
 from rsu.safety.scene import Bar, Scene, Watched
 from rsu.safety.spacing import Shape
-from rsu.safety.watch import KEEP_MS, Watch, quoted
+from rsu.safety.watch import DISK_MS, KEEP_MS, Watch, quoted
 
-# Seen from outside, a grant from before a closure may come this much later, from the disk.
-_DISK_MS = 1000
 _COMMAND_KEPT_MS = 3_600_000
 
 
@@ -69,14 +67,19 @@ def unblock(watch: Watch, scene: Scene, name: str, *, only_silent: bool = False)
             leave_trace(watch, scene, bar.vehicle, start_ms, shape, watch.now_ms)
 
 
+def shut_before_ms(watch: Watch) -> float:
+    """Ground that was shut before this time was surely shut when what is seen now was granted."""
+    return math.inf if watch.inside else watch.now_ms - watch.slack_ms - DISK_MS
+
+
 def judge_access(watch: Watch, scene: Scene, vehicle: Watched, start_ms: int, shape: Shape) -> None:
     """Flag a grant on ground that is blocked or closed."""
-    before_ms: float = math.inf
-    if not watch.inside:
-        # With no status to say otherwise, an operator may have opened it unseen.
-        if scene.clock_ms is None or start_ms <= watch.unit_now_ms(scene) + 2 * watch.slack_ms:
-            return
-        before_ms = watch.now_ms - watch.slack_ms - _DISK_MS
+    before_ms = shut_before_ms(watch)
+    # With no status to say otherwise, an operator may have opened it unseen.
+    if not watch.inside and (
+        scene.clock_ms is None or start_ms <= watch.unit_now_ms(scene) + 2 * watch.slack_ms
+    ):
+        return
     if scene.closed.get(shape.movement, math.inf) < before_ms:
         what = f"holds a grant for {start_ms} on {quoted(shape.movement)}, which is closed"
         watch.flag("closed", scene, vehicle.name, what)
@@ -87,6 +90,11 @@ def judge_access(watch: Watch, scene: Scene, vehicle: Watched, start_ms: int, sh
                 what = f"holds a grant for {start_ms} on ground that {quoted(name)} blocks"
                 watch.flag("blocked", scene, vehicle.name, what, bar.vehicle)
                 return
+    for head, since_ms in scene.lit.occupied.items() if scene.lit else ():
+        if since_ms < before_ms and scene.lamps().shuts(head, shape):
+            what = f"holds a grant for {start_ms} on ground that the users of {quoted(head)} occupy"
+            watch.flag("blocked", scene, vehicle.name, what)
+            return
 
 
 def judge_revocations(watch: Watch) -> None:
@@ -145,6 +153,8 @@ def _open(watch: Watch, scene: Scene, command: Command) -> None:
         for each in (vehicle, *vehicle.traces):
             if each.revoked or name in scene.bars:
                 scene.remove(each)
+    if scene.lit is not None:
+        scene.lit.occupied.pop(name, None)
     unblock(watch, scene, name)
 
 

@@ -4,12 +4,11 @@ import math
 
 from rsu.protocol import Allocation, Report
 from rsu.safety.ground import judge_access
+from rsu.safety.lights import judge_slot
 from rsu.safety.scene import Scene, Watched
 from rsu.safety.spacing import Shape
-from rsu.safety.watch import KEEP_MS, Watch, quoted
+from rsu.safety.watch import DISK_MS, KEEP_MS, Watch, quoted
 
-# A status may overtake a grant that waits for the disk.
-_DISK_MS = 1000
 _LATEST_MS = 2**50
 
 
@@ -48,10 +47,12 @@ def judge_grant(watch: Watch, scene: Scene, vehicle: Watched, answer: Allocation
         watch.findings.unjudged += 1
         return
     _judge_neighbours(watch, scene, vehicle, start_ms, shape)
-    if scene.bars or scene.closed:
+    if scene.bars or scene.closed or scene.lit:
         judge_access(watch, scene, vehicle, start_ms, shape)
     scene.add(vehicle, start_ms, shape)
     vehicle.end_ms = start_ms if answer.end is None else answer.end
+    if scene.lit is not None:
+        judge_slot(watch, scene, vehicle, start_ms, shape)
     if watch.inside:
         watch.await_done(scene, vehicle)
     if answer.emergency:
@@ -66,7 +67,7 @@ def _judge_lead(watch: Watch, scene: Scene, vehicle: Watched, start_ms: int) -> 
     vehicle.granted_after_ms = -math.inf
     # A grant that no repeated report called for is new, and so is younger than the last status.
     if scene.clock_ms is not None and not vehicle.repeated and granted_ms > -math.inf:
-        granted_ms = max(granted_ms, scene.clock_ms - _DISK_MS)
+        granted_ms = max(granted_ms, scene.clock_ms - DISK_MS)
     if start_ms < granted_ms + scene.settings.lead_ms:
         what = (
             f"starts at {start_ms}, {'' if watch.inside else 'at most '}"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from rsu.protocol import Allocation, Report
 from rsu.protocol.messages import MAY_BEGIN_MS
 from rsu.safety.findings import Violation
+from rsu.safety.lamps import Lamps
 from rsu.safety.spacing import Shape, Spacing, anywhere
 from rsu.settings import Settings
 
@@ -87,15 +88,22 @@ class Scene:
         self.bars: dict[str, list[Bar]] = {}
         self.closed: dict[str, int] = {}
         self.commands: dict[str, tuple[int, int]] = {}
+        self.lit: Lamps | None = None
         self._slots: list[Slot] = []
         self._lanes: dict[str, list[Slot]] = {}
         self._reach_ms = 0.0
+
+    def lamps(self, *, afresh: bool = False) -> Lamps:
+        """Made when the lights are first heard of."""
+        if self.lit is None or afresh:
+            self.lit = Lamps(self.settings.layout, self.spacing)
+        return self.lit
 
     def change(self, settings: Settings) -> None:
         """Go on under another layout or grid, with the slots that were granted under this one."""
         same_ground = settings.layout == self.settings.layout
         slots, self.settings, self.spacing = self._slots, settings, Spacing(settings)
-        self._slots, self._lanes, self.first_start_ms = [], {}, {}
+        self._slots, self._lanes, self.first_start_ms, self.lit = [], {}, {}, None
         for vehicle in self.vehicles.values():
             vehicle.joined_from, vehicle.joined_by, vehicle.lane = -math.inf, math.inf, None
         for start_ms, _, _, vehicle in slots:

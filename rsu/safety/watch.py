@@ -8,6 +8,8 @@ from rsu.safety.scene import Scene, Slot, Watched
 
 # Longer than a unit remembers a vehicle, so that a repeated grant is never taken for a new one.
 KEEP_MS = 70_000
+# Seen from outside, a grant may come this much later than it was made, from the disk.
+DISK_MS = 1000
 
 
 class Watch:
@@ -77,18 +79,29 @@ class Watch:
         return self.now_ms if self.inside else self.now_ms + scene.offset_ms + self.slack_ms
 
     def flag(
-        self, rule: Rule, scene: Scene, name: str, what: str, other: Watched | None = None
-    ) -> None:
+        self,
+        rule: Rule,
+        scene: Scene,
+        name: str,
+        what: str,
+        other: Watched | None = None,
+        *,
+        doubted: Watched | None = None,
+    ) -> list[Violation]:
+        """It is withdrawn if `other`, or else `doubted`, turns out to have given up its slot.
+
+        Returns it in a list, from which whoever withdraws it takes it.
+        """
         sentence = f"At {quoted(scene.name)}, {quoted(name)} {what}."
         violation = Violation(
             rule, self.now_ms, scene.name, name, sentence, other.name if other else None
         )
         self.findings.add(violation)
-        if other is not None and not self.inside:
-            # The message by which either gave up its slot may yet turn up.
-            doubt = [violation]
-            for vehicle in (other, scene.vehicles[name]):
+        doubt = [violation]
+        if not self.inside:
+            for vehicle in filter(None, (other, scene.vehicles[name]) if other else [doubted]):
                 vehicle.doubts = (*vehicle.doubts[-7:], doubt)
+        return doubt
 
 
 def quoted(name: str) -> str:
