@@ -21,7 +21,7 @@ STREET = Layout(
         "side-a": Movement("a"),
         "side-b": Movement("b"),
         "slip": Movement("slip"),
-        "walk": Movement("kerb", path=((0, 0), (6, 0)), speed_mps=1.2, crossing=True),
+        "walk": Movement("kerb", path=((0.0, 0.0), (6.0, 0.0)), speed_mps=1.2, crossing=True),
     },
     follow_ms=1000,
     heads={"south": Head(shares=("north",)), "side": Head(("a", "b"), conflicts=("slip",))},
@@ -32,7 +32,10 @@ ZONED = Layout(
     follow_ms=1000,
     heads=STREET.heads,
     all_red_ms=0,
-    zones=(Zone("up", "walk", (18, 22), (0, 6)), Zone("down", "side-b", (20, 30), (2, 4))),
+    zones=(
+        Zone("up", "walk", (18.0, 22.0), (0.0, 6.0)),
+        Zone("down", "side-b", (20.0, 30.0), (2.0, 4.0)),
+    ),
 )
 LANES = {
     "south": ["south"],
