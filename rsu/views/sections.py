@@ -25,6 +25,7 @@ _RULES = {
     "answer": "report not answered properly",
     "blocked": "grant on blocked ground",
     "closed": "grant on a closed movement",
+    "lights": "lights against a slot or against each other",
 }
 # Why a vehicle can end with no slot though no rejection was sent.
 _UNSENT = {
