@@ -74,7 +74,8 @@ class Layout(_Part, frozen=True):
     `conflict_ms` holds between conflicting movements and `follow_ms` within a lane; each defaults
     to the crossing plus a tick. A vehicle enters a zone `margin_ms` after the one before has left
     it. `length_m` is the length of a vehicle that reports none. A green ends with `amber_ms`, and
-    one that conflicts begins `all_red_ms` after that.
+    one that conflicts begins `all_red_ms` after that. `spec` is the `four-arm` text that the layout
+    was built from, if any.
     """
 
     movements: dict[Name, Movement]
@@ -89,6 +90,7 @@ class Layout(_Part, frozen=True):
     heads: dict[Name, Head] = {}
     amber_ms: Annotated[int, Meta(ge=1000, le=10_000)] = 3000
     all_red_ms: Annotated[int, Meta(ge=0, le=10_000)] = 2000
+    spec: Annotated[str, Meta(max_length=1024)] | None = None
 
     def __post_init__(self) -> None:
         if self.version != LAYOUT_VERSION:

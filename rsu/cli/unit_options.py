@@ -74,7 +74,11 @@ unit_options = group(
         "help": "fcfs, mechanism, serial, vcg, rolling, or your own as FILE.py:NAME.  "
         "[default: mechanism]",
     },
-    layout={"metavar": "NAME", "help": "single, four-way or a TOML file.  [default: single]"},
+    layout={
+        "metavar": "NAME",
+        "help": "single, four-way, a junction such as four-arm:lanes=2,left-lanes=1,crossings, "
+        "or a TOML file.  [default: single]",
+    },
     **{
         name: {"type": int, "help": f"{text}  [default: {getattr(_DEFAULTS, name)}]"}
         for name, text in _NUMBERS.items()

@@ -1,5 +1,6 @@
 """Layout files: the TOML form of `Layout`."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ from rsu.files.drafts import replacing
 from rsu.files.toml import Document
 from rsu.files.toml_source import Where
 from rsu.files.wording import choices, composed, same_name, shown
-from rsu.layout import BUILT_IN_LAYOUTS, MAX_MOVEMENTS, Layout
+from rsu.four_arm import FOUR_ARM, FourArm, build_layout, is_spec, read_spec
+from rsu.layout import BUILT_IN_LAYOUTS, MAX_MOVEMENTS, MAX_WALKING_MPS, Layout
 
 # Enough for a gap and a zone between every two of the most movements that a layout may have.
 MAX_LAYOUT_BYTES = 8 << 20
@@ -23,16 +25,39 @@ _PAIR = re.compile(r"\[\n +([-+.e\d]+),\n +([-+.e\d]+),\n *\]")
 
 
 def load_layout(reference: str) -> Layout:
-    """A built-in layout by name, or the one in a TOML file."""
+    """A built-in layout by name, that of a `four-arm` spec, or the one in a TOML file."""
     if name := built_in_name(reference, Path()):
-        return BUILT_IN_LAYOUTS[name]
+        return BUILT_IN_LAYOUTS.get(name) or build_layout(read_spec(name))
     if not is_there(Path(reference)):
         raise InputError(no_such_layout(reference))
     document = Document(Path(reference), MAX_LAYOUT_BYTES)
     fields = document.tidy(Layout)
     _check_names(document, fields)
     _check_lanes(document, fields["movements"])
+    _check_crossings(document, fields["movements"])
+    _check_heads(document, fields)
     return document.build(_composed(fields), Layout)
+
+
+def load_junction(reference: str) -> FourArm:
+    """The junction of a spec, or of the layout file that was written from one."""
+    if (name := built_in_name(reference, Path())) and is_spec(name):
+        return read_spec(name)
+    layout = load_layout(reference)
+    if layout.spec is None:
+        raise InputError(
+            f"the layout {shown(layout.name)} does not say what its roads are like. Give a spec "
+            f"such as {FOUR_ARM}:lanes=2,crossings, or a layout file that rsu demand wrote"
+        )
+    junction = read_spec(layout.spec)
+    built = build_layout(junction)
+    for key in Layout.__struct_fields__:
+        if key not in ("name", "spec") and getattr(layout, key) != getattr(built, key):
+            raise InputError(
+                f"{reference}: `{key}` is not that of the junction in its `spec`, and the change "
+                f"would be lost. For that junction as it is, give {built.spec}"
+            )
+    return junction
 
 
 def save_layout(layout: Layout, path: Path) -> None:
@@ -46,9 +71,10 @@ def save_layout(layout: Layout, path: Path) -> None:
 
 
 def built_in_name(reference: str, folder: Path) -> str | None:
-    """The built-in layout that `reference` names. A file wins over all but the exact name."""
+    """The built-in layout or the spec that `reference` is. A file wins over all but an exact
+    name."""
     if reference in BUILT_IN_LAYOUTS or not is_there(folder / reference):
-        return same_name(reference, BUILT_IN_LAYOUTS)
+        return reference if is_spec(reference) else same_name(reference, BUILT_IN_LAYOUTS)
     return None
 
 
@@ -58,7 +84,7 @@ def is_there(path: Path) -> bool:
 
 
 def no_such_layout(reference: str) -> str:
-    known = ", ".join(BUILT_IN_LAYOUTS)
+    known = ", ".join([*BUILT_IN_LAYOUTS, FOUR_ARM])
     return f"the layout {reference[:300]!r} is neither a file nor built in ({known})"
 
 
@@ -92,10 +118,55 @@ def _check_lanes(document: Document, movements: dict[str, Any]) -> None:
             )
 
 
+def _check_crossings(document: Document, movements: dict[str, Any]) -> None:
+    for name, movement in movements.items():
+        if not movement.get("crossing"):
+            continue
+        lanes = [other.get("lane") for other in movements.values() if not other.get("crossing")]
+        for key, wrong, need in (
+            ("lane", movement.get("lane") in (None, *lanes), "a `lane` that no vehicle uses"),
+            ("path", len(set(map(tuple, movement.get("path", ())))) < 2, "a `path`, kerb to kerb"),
+            (
+                "speed_mps",
+                movement.get("speed_mps", math.inf) > MAX_WALKING_MPS,
+                f"a walking `speed_mps`, such as 1.2; the most is {MAX_WALKING_MPS}",
+            ),
+        ):
+            if wrong:
+                where = ("movements", name, key if key in movement else "crossing")
+                raise document.fault(where, f"the crossing {shown(name)} needs {need}")
+
+
+def _check_heads(document: Document, fields: dict[str, Any]) -> None:
+    lanes = [composed(way["lane"]) for way in fields["movements"].values() if "lane" in way]
+    head_of, given = {lane: lane for lane in lanes}, set()
+    heads = _composed(fields.get("heads", {}))
+    if len(heads) < len(fields.get("heads", {})):
+        raise document.fault(("heads",), "two heads have names that look the same. Rename one")
+    for name, head in heads.items():
+        where = ("heads", name, "lanes")
+        for lane in head.get("lanes") or [name]:
+            if lane not in head_of:
+                cause = f"{shown(lane)} is not among the layout's lanes. {choices(lane, head_of)}"
+                hint = "" if head.get("lanes") else ". Or give this head its `lanes`"
+                raise document.fault(where, cause + hint)
+            if lane in given:
+                raise document.fault(where, f"the lane {shown(lane)} is given a head twice")
+            given.add(lane)
+            head_of[lane] = name
+    names = dict.fromkeys(head_of.values())
+    for name, head in heads.items():
+        for other in head.get("shares", ()):
+            if other not in names:
+                cause = f"{shown(other)} is not among the layout's heads. {choices(other, names)}"
+                raise document.fault(("heads", name, "shares"), cause)
+
+
 def _references(fields: dict[str, Any]) -> Iterator[tuple[Where, str]]:
-    for name, movement in fields["movements"].items():
-        for other in movement.get("conflicts", ()):
-            yield ("movements", name, "conflicts"), other
+    for kind in ("movements", "heads"):
+        for name, part in fields.get(kind, {}).items():
+            for other in part.get("conflicts", ()):
+                yield (kind, name, "conflicts"), other
     for kind in ("gaps", "zones"):
         for index, pair in enumerate(fields.get(kind, ())):
             yield (kind, index, "first"), pair["first"]
