@@ -21,6 +21,7 @@ from rsu.files.text import (
 from rsu.files.timestamps import Order
 from rsu.files.traffic_words import way_of
 from rsu.files.wording import choices, composed, fault, offer, same_name, shown
+from rsu.four_arm import in_lanes, lane_choices
 from rsu.layout import FOUR_WAY, MIN_SPEED_MPS, Layout
 from rsu.protocol import MAX_NAME_BYTES, check_name
 from rsu.text import spreadsheet_text
@@ -70,7 +71,7 @@ def read_demand(
     ordered = sorted(rows)
     taken = set(map(itemgetter(3), ordered))
     made_up = (name for n in itertools.count(1) if (name := f"v{n}") not in taken)
-    return [
+    trips = (
         Trip(
             vehicle or next(made_up),
             earliest_ms,
@@ -81,7 +82,8 @@ def read_demand(
             None if speed_mps == ABSENT else speed_mps,
         )
         for desired_ms, earliest_ms, movement, vehicle, strategy, length_m, speed_mps in ordered
-    ]
+    )
+    return list(in_lanes(trips, layout) if layout and lane_choices(layout) else trips)
 
 
 def _decode_labels(table: Table, columns: list[str], on_note: Callable[[str], object]) -> None:
@@ -148,7 +150,8 @@ def _movement(name: str, layout: Layout | None) -> str:
     # A unit with one movement takes every vehicle for it, so there the name is a mere label.
     if layout is None or len(layout.movements) == 1:
         return name
-    if known := same_name(name, layout.movements):
+    names = [*lane_choices(layout), *layout.movements]
+    if known := same_name(name, names):
         return known
     wrong = f"{shown(name)} is not in the layout {shown(layout.name)}" if name else "is empty"
     raise InputError(f"`movement` {wrong}. {_instead(name, layout)}")

@@ -78,6 +78,8 @@ class Document(Source):
             return self._number(value, kind, where)
         if isinstance(kind, inspect.StrType):
             return self._text_value(value, kind, where)
+        if isinstance(kind, inspect.BoolType) and not isinstance(value, bool):
+            raise self._wrong(value, where, "true or false, without quotes")
         if isinstance(kind, inspect.LiteralType) and isinstance(value, str):
             known = [str(one) for one in kind.values]
             if (name := same_name(value, known)) is None:
