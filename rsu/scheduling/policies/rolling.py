@@ -6,7 +6,7 @@ That alternates between lanes. So on a layout with zones, whose vehicles queue w
 second plan sends the queues as groups, and the cheaper wins.
 """
 
-from collections import defaultdict, deque
+from functools import cache
 
 from rsu.scheduling.optimum import least_cost
 from rsu.scheduling.rounds import Plan, Round
@@ -32,20 +32,51 @@ def plan(round_: Round) -> Plan:
 
 
 def _in_groups(round_: Round) -> list[int]:
-    """Always the first of a lane that can go soonest, which is mostly the last one's follower."""
+    """The first of a lane that can go soonest, or a rival of it: whoever holds up the queues least.
+
+    So a long queue keeps the ground while it has a vehicle ready, and a short one fills a gap.
+    """
     requests, table = round_
-    queues, starts = defaultdict[str | None, deque[int]](deque), [0] * len(requests)
-    for index, request in enumerate(requests):
-        queues[table.separation.lanes[request.body.movement]].append(index)
+    granted, ticks, starts = table.copy(), table.separation.ticks, [0] * len(requests)
+    lanes = [table.separation.lanes[request.body.movement] for request in requests]
+    followers, firsts = dict[int, int | None](), dict[str | None, int]()
+    for index in reversed(range(len(requests))):
+        followers[index], firsts[lanes[index]] = firsts.get(lanes[index]), index
 
-    def offer(queue: deque[int]) -> tuple[int, int, deque[int]]:
-        earliest, desired, body, _ = requests[queue[0]]
-        return table.nearest_free(body, earliest, desired), queue[0], queue
+    def offer(index: int) -> int:
+        earliest, desired, body, _ = requests[index]
+        return table.nearest_free(body, earliest, desired)
 
-    for _ in requests:
-        start, index, queue = min(offer(queue) for queue in queues.values() if queue)
-        starts[queue.popleft()] = start
-        table.add(requests[index].body, start)
+    def gap(first: int, second: int) -> int:
+        return ticks(requests[first].body, requests[second].body)
+
+    @cache
+    def queue_cost(index: int, tick: int) -> float:
+        """For this vehicle and those behind it, if no other lane held them up after `tick`."""
+        request, follower = requests[index], followers[index]
+        start = granted.first_free(request.body, max(tick, request.desired))
+        cost = request.weight * (start - request.desired) ** 2
+        if follower is None:
+            return cost
+        return cost + queue_cost(follower, start + gap(index, follower))
+
+    def wait_for(first: int, index: int) -> int:
+        held_up = index != first and gap(first, index)
+        return max(offers[index], offers[first] + held_up) if held_up else offers[index]
+
+    offers = {index: offer(index) for index in sorted(firsts.values())}
+    while offers:
+        soonest = min(offers, key=offers.__getitem__)
+        rivals = [index for index in offers if wait_for(soonest, index) > offers[index]]
+        first = min(
+            (soonest, *rivals),
+            key=lambda first: sum(queue_cost(index, wait_for(first, index)) for index in offers),
+        )
+        starts[first] = offers.pop(first)
+        table.add(requests[first].body, starts[first])
+        offers |= {index: offer(index) for index in offers if gap(first, index)}
+        if (follower := followers[first]) is not None:
+            offers[follower] = offer(follower)
     return starts
 
 
