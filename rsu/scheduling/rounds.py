@@ -84,6 +84,16 @@ class Policy:
     rolls: bool = False
 
 
+def in_turn(round_: Round, turns: Iterable[tuple[int, ...]]) -> list[int]:
+    """The requests' indexes in order of these turns, but with no follower before its leader."""
+    lanes, lane_turns, ranked = round_.granted.separation.lanes, dict[str, tuple[int, ...]](), []
+    for index, (request, turn) in enumerate(zip(round_.requests, turns, strict=True)):
+        if (lane := lanes[request.body.movement]) is not None:
+            lane_turns[lane] = max(turn, lane_turns.get(lane, turn))
+        ranked.append((turn if lane is None else lane_turns[lane], index))
+    return [index for _, index in sorted(ranked)]
+
+
 def draw_lot(seed: int, intersection: str, arrival: int) -> int:
     """The coin of an intersection's n-th vehicle. Neither its name nor its report has a say."""
     text = f"{arrival}/{intersection}".encode()

@@ -9,7 +9,7 @@ second plan sends the queues as groups, and the cheaper wins.
 from functools import cache
 
 from rsu.scheduling.optimum import least_cost
-from rsu.scheduling.rounds import Plan, Round
+from rsu.scheduling.rounds import Plan, Round, in_turn
 
 TOGETHER = 16
 
@@ -82,14 +82,7 @@ def _in_groups(round_: Round) -> list[int]:
 
 def _pressing_first(round_: Round) -> list[int]:
     requests, table = round_
-    turns, lane_turns = [], dict[str | None, int]()
-    for index, request in enumerate(requests):
-        lane, turn = table.separation.lanes[request.body.movement], request.desired
-        if lane is not None:
-            # A follower's turn cannot come before its leader's.
-            turn = lane_turns[lane] = max(turn, lane_turns.get(lane, turn))
-        turns.append((turn, index))
-    order = [index for _, index in sorted(turns)]
+    order = in_turn(round_, ((request.desired,) for request in requests))
     first = sorted(order[:TOGETHER])
     starts = dict(zip(first, least_cost(Round([requests[i] for i in first], table)), strict=True))
     for index in first:
