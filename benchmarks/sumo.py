@@ -8,7 +8,6 @@ import math
 import os
 import random
 import tempfile
-import time
 import xml.etree.ElementTree as ET
 from collections import Counter
 from collections.abc import Callable
@@ -117,11 +116,11 @@ def _run(where: Path | int, case: str, seed: int, duration_s: int | None) -> "Jo
 
 def processor_ratio(config: Path) -> float:
     """Slots, with their layouts and judges, against the `sumo` program alone at the same step."""
-    began_s = time.process_time()
+    began_s = sum(os.times()[:4])
     _run(config, OURS, 1, None)
-    ours_s, before = time.process_time() - began_s, os.times()
+    between_s = sum(os.times()[:4])
     run_tool("sumo", "-c", config, "--step-length", 0.1, "--seed", 1, "--no-step-log")
-    return ours_s / (sum(os.times()[2:4]) - sum(before[2:4]))
+    return (between_s - began_s) / (sum(os.times()[:4]) - between_s)
 
 
 def _measure(

@@ -19,7 +19,11 @@ _RIGID_M = 5.5
 # SUMO takes any vehicle round any U-turn. One whose ends come this near each other is as long as
 # they are apart, since no rigid body could lie there.
 _FOLDED_SHARE = 0.7
-_POSITION, _ANGLE, _LANE, _VEHICLES = 0x42, 0x43, 0x51, 0xA4
+# No vehicle covers a metre in less, so one that is far off need not be looked at for a while.
+_MS_PER_M = 15
+
+# A vehicle's lane, front, length and width.
+_Seen = tuple[str, complex, float, float]
 
 
 class Rectangle(NamedTuple):
@@ -143,7 +147,7 @@ class Referee:
         self.overlaps: dict[tuple[str, str], int] = {}
         self.ungranted: list[str] = []
         self.slot_errors_ms: list[float] = []
-        self._api, self._id, self._grants = api, junction.id, grants
+        self._api, self._grants = api, grants
         self._signals = set(junction.signals.values())
         # For each lane inside or after the junction, how far its start is past the stop line.
         self._past_line_m = {way.exit.lane: way.length_m for way in junction.ways}
@@ -154,43 +158,89 @@ class Referee:
                     past_m, self._past_line_m.get(stretch.lane, past_m)
                 )
         self._entries = {way.entry.lane for way in junction.ways}
-        self._lanes = self._entries | set(self._past_line_m)
-        self._approaching: set[str] = set()
-        self._sizes: dict[str, tuple[float, float]] = {}
-        self._boxes: dict[str, Rectangle] = {}
-        self._trails: dict[str, _Trail] = {}
+        self._lanes = sorted(self._entries | set(self._past_line_m))
+        self._centre = complex(*junction.centre)
         points = (point for way in junction.ways for s in way.inside for point in s.shape)
-        radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
-        api.junction.subscribeContext(junction.id, _VEHICLES, radius_m, [_POSITION, _ANGLE, _LANE])
+        self._radius_m = _SURROUNDS_M + max(math.dist(point, junction.centre) for point in points)
+        self._near: dict[str, _Seen] = {}
+        # When to look next at each long vehicle of the network, and the trails of the near ones.
+        self._long_ms: dict[str, float] = {}
+        self._trails: dict[str, _Trail] = {}
 
     def watch(self, now_ms: int) -> None:
-        vehicles = self._api.vehicle
-        near = self._api.junction.getContextSubscriptionResults(self._id) or {}
-        self._approaching -= set(self._api.simulation.getStartingTeleportIDList())
-        boxes, approaching, sizes, trails = {}, set(), {}, {}
-        for name, seen in near.items():
-            lane = seen[_LANE]
-            size = self._sizes.get(name) or (vehicles.getLength(name), vehicles.getWidth(name))
-            sizes[name] = size
-            heading_deg, length_m = seen[_ANGLE], size[0]
-            if length_m > _RIGID_M:
-                trails[name] = self._trails.get(name) or _Trail(length_m)
-                heading_deg, length_m = trails[name].pose(
-                    vehicles.getDistance(name), seen[_POSITION], heading_deg, lane
-                )
-            if lane not in self._lanes:
-                continue
-            boxes[name] = Rectangle.behind(seen[_POSITION], heading_deg, length_m, size[1])
+        """Call it after every step."""
+        vehicles, before = self._api.vehicle, self._near
+        for name in self._api.simulation.getStartingTeleportIDList():
+            before.pop(name, None)
+        self._follow_long(now_ms)
+        near = self._near = self._look()
+        for name, (lane, _, _, _) in near.items():
             if lane in self._entries:
-                approaching.add(name)
-            elif name in self._approaching or (name not in self._boxes and lane.startswith(":")):
+                continue
+            if before[name][0] in self._entries if name in before else lane.startswith(":"):
                 past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
                 self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
-        self._approaching, self._boxes = approaching, boxes
-        self._sizes, self._trails = sizes, trails
-        for (a, first), (b, second) in combinations(boxes.items(), 2):
-            if first.overlaps(second):
+        for (a, first), (b, second) in combinations(near.items(), 2):
+            # Each rectangle lies within its length and half its width of its front.
+            reach_m = first[2] + second[2] + (first[3] + second[3]) / 2
+            if abs(first[1] - second[1]) < reach_m and self._box(a).overlaps(self._box(b)):
                 self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
+
+    def _look(self) -> dict[str, _Seen]:
+        vehicles, on_lane = self._api.vehicle, self._api.lane.getLastStepVehicleIDs
+        near = {}
+        for lane in self._lanes:
+            if not (names := on_lane(lane)):
+                continue
+            # From the junction outwards. A lane can be an exit and, by a loop, an entry too.
+            entry = lane in self._entries
+            for name in reversed(names) if entry else names:
+                front = complex(*vehicles.getPosition(name))
+                if abs(front - self._centre) > self._radius_m:
+                    if entry and lane in self._past_line_m:
+                        continue
+                    break
+                if (seen := self._near.get(name)) is None:
+                    near[name] = lane, front, vehicles.getLength(name), vehicles.getWidth(name)
+                else:
+                    near[name] = lane, front, seen[2], seen[3]
+        return near
+
+    def _follow_long(self, now_ms: int) -> None:
+        """On any lane, so that a tail's place is known by the time that the front is on ours."""
+        vehicles, simulation = self._api.vehicle, self._api.simulation
+        arrived = simulation.getArrivedIDList()
+        for name in simulation.getDepartedIDList():
+            if name not in arrived and vehicles.getLength(name) > _RIGID_M:
+                self._long_ms[name] = now_ms
+        for name in arrived:
+            self._long_ms.pop(name, None)
+        for name in (*arrived, *simulation.getStartingTeleportIDList()):
+            self._trails.pop(name, None)
+        for name, due_ms in self._long_ms.items():
+            if due_ms <= now_ms and vehicles.getLaneID(name):
+                front = complex(*vehicles.getPosition(name))
+                if (outside_m := abs(front - self._centre) - self._radius_m) <= 0:
+                    self._trail(name)
+                else:
+                    self._long_ms[name] = now_ms + outside_m * _MS_PER_M
+                    self._trails.pop(name, None)
+
+    def _trail(self, name: str) -> tuple[float, float]:
+        vehicles = self._api.vehicle
+        if name not in self._trails:
+            self._trails[name] = _Trail(vehicles.getLength(name))
+        front, cab_deg = vehicles.getPosition(name), vehicles.getAngle(name)
+        lane = vehicles.getLaneID(name)
+        return self._trails[name].pose(vehicles.getDistance(name), front, cab_deg, lane)
+
+    def _box(self, name: str) -> Rectangle:
+        _, front, length_m, width_m = self._near[name]
+        if length_m > _RIGID_M:
+            heading_deg, length_m = self._trail(name)
+        else:
+            heading_deg = self._api.vehicle.getAngle(name)
+        return Rectangle.behind((front.real, front.imag), heading_deg, length_m, width_m)
 
     def judge_revocations(self) -> None:
         """Call it once the vehicles have heard this step's messages, and before they move."""

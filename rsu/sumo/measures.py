@@ -42,8 +42,10 @@ class Observer:
 
     def __init__(self, api: Any, junctions: Sequence[Junction]) -> None:
         self.hard_brakings = 0
-        self._vehicles = api.vehicle
-        self._tracks: dict[str, _Track] = {}
+        self._vehicles, self._simulation = api.vehicle, api.simulation
+        self._tracks: list[_Track] = []
+        # Kept here, since SUMO makes its own list by going through all that are yet to depart.
+        self._driving: dict[str, _Track] = {}
         self._inside: dict[str, tuple[str, float]] = {}
         self._conflicts: dict[str, list[tuple[str, float, float]]] = defaultdict(list)
         for junction in junctions:
@@ -55,14 +57,18 @@ class Observer:
                 self._conflicts[own].append((other, enters_m, leaves_m))
 
     def watch(self, now_ms: int) -> None:
+        vehicles, arrived = self._vehicles, self._simulation.getArrivedIDList()
+        for name in self._simulation.getDepartedIDList():
+            if name not in arrived:
+                self._driving[name] = _Track(vehicles.getLength(name))
+                self._tracks.append(self._driving[name])
+        for name in arrived:
+            self._driving.pop(name, None)
         if now_ms % _SAMPLE_MS >= STEP_MS:
             return
-        vehicles = self._vehicles
-        for name in vehicles.getIDList():
+        for name, track in self._driving.items():
             if not (lane := vehicles.getLaneID(name)):
-                continue  # Parked off the road.
-            if (track := self._tracks.get(name)) is None:
-                track = self._tracks[name] = _Track(vehicles.getLength(name))
+                continue  # Parked off the road, or being teleported.
             speed, place_m = vehicles.getSpeed(name), vehicles.getDistance(name)
             braking = track.speeds[0] - speed > HARD_MPS2
             self.hard_brakings += braking and not track.braking
@@ -77,7 +83,7 @@ class Observer:
         """For each two vehicles that used a conflict's ground in turn, from different ways: the
         time from the first's tail leaving it to the second's front reaching it."""
         uses = defaultdict(list)
-        for track in self._tracks.values():
+        for track in self._tracks:
             for way, line_m in track.lines_m.items():
                 for other, enters_m, leaves_m in self._conflicts[way]:
                     marks_m = (line_m + enters_m, line_m + leaves_m + track.length_m)

@@ -28,6 +28,8 @@ REPORT_AHEAD_S = 11.0
 BACKLOG_S = 14.0
 
 _RETRY_S = 0.3
+# How often it checks that it can keep its slot, until it is about to be past stopping.
+_CHECK_S = 0.3
 # How often the first of a closed lane asks, and how often the others do, to keep their places.
 _CLOSED_RETRY_S, _KEEP_PLACE_S = 0.5, 4.0
 # One that must wait this long crosses at this share of its lane's limit, or less.
@@ -56,8 +58,9 @@ class Applicant:
         self._not_before_m = not_before_m
         self._vehicle: Vehicle | None = None
         self._asking = self.blocked = False
+        self._read: Allocation | None = None
         self._misses = 0
-        self._retry_s = self._expected_s = self._asked_s = -math.inf
+        self._retry_s = self._check_s = self._expected_s = self._asked_s = -math.inf
         # As it stood with the last grant, which a revocation or `blocked` takes from the booking.
         self._outcome: Outcome | None = None
         globs = radio.channel.settings.emergency
@@ -86,8 +89,13 @@ class Applicant:
     def _answer(self) -> Allocation | None:
         return self._vehicle.booking.answer if self._vehicle and self._asking else None
 
+    @property
+    def has_news(self) -> bool:
+        return self._answer is not self._read
+
     def read_answer(self) -> None:
-        crossing, answer = self.crossing, self._answer
+        crossing = self.crossing
+        answer = self._read = self._answer
         if answer is None or self.blocked:
             return
         if answer.start is not None:
@@ -123,7 +131,7 @@ class Applicant:
             if not crossing.stops_before_line or crossing.lateness_s(now_s) < _HELD_UP_S:
                 return
             crossing.move_gate()
-        if leader is not None and not self._is_behind(leader):
+        if self.is_out_of_order(leader):
             self._withdraw("lane_order")
         elif reason := self.told_to_wait:
             first = leader is None or (leader.answered and not leader.told_to_wait)
@@ -134,20 +142,45 @@ class Applicant:
             elif due:
                 self._station.counts[reason] += 1
         elif (start_s := crossing.start_s) is not None:
-            car, promise, lookout = crossing.car, crossing.promise, self._lookout
+            if now_s < self._check_s and not crossing.committing:
+                return
+            self._check_s = now_s + _CHECK_S - STEP_S / 2
+            promise, lookout = crossing.promise, self._lookout
             if crossing.lateness_s(now_s) > tolerance_s:
                 self._misses += 1
                 if (leader is None or leader.answered) and self._report(now_s, leader, True):
                     self._station.counts["late"] += 1
                 else:
                     self._withdraw("late")
-            elif start_s - now_s < _WATCH_S + promise.speed_mps / car.decel:
+            elif start_s - now_s < self._watch_s:
                 if lookout.may_lock(crossing) or not lookout.has_room(crossing, promise, start_s):
                     self._withdraw("no_room")
                 elif (
                     crossing.committing and lookout.danger_m(crossing, promise, start_s) < math.inf
                 ):
                     self._withdraw("junction_occupied")
+
+    def idle_s(self, now_s: float, most_s: float) -> float:
+        """For how long, at its present speed, only an answer or its leader can change its mind."""
+        crossing = self.crossing
+        if crossing.start_s is not None:
+            if crossing.start_s - now_s < self._watch_s + most_s:
+                most_s = min(most_s, _CHECK_S)
+        elif self.told_to_wait if self._asking else self._is_near(most_s):
+            return 0.0
+        return most_s if crossing.may_cruise(now_s, most_s) else 0.0
+
+    @property
+    def _watch_s(self) -> float:
+        return _WATCH_S + self.crossing.promise.speed_mps / self.crossing.car.decel
+
+    def is_out_of_order(self, leader: "Applicant | None") -> bool:
+        if leader is None or not self._asking:
+            return False
+        own_s, leader_s = self.crossing.start_s, leader.crossing.start_s
+        if leader_s is not None:
+            return own_s is not None and own_s <= leader_s
+        return not leader._asking and leader.crossing.can_stop
 
     def may_apply(self, now_s: float) -> bool:
         return not self._asking and now_s >= self._retry_s and self.absent
@@ -172,12 +205,6 @@ class Applicant:
         assert self._vehicle is not None
         name, earliest_ms = self._vehicle.trip.vehicle, min(self._truth.earliest_ms, start_ms)
         return self._vehicle.outcome(self._truth._replace(vehicle=name, earliest_ms=earliest_ms))
-
-    def _is_behind(self, leader: "Applicant") -> bool:
-        own_s, leader_s = self.crossing.start_s, leader.crossing.start_s
-        if leader_s is not None:
-            return own_s is None or own_s > leader_s
-        return leader._asking or not leader.crossing.can_stop
 
     def _withdraw(self, cause: str) -> None:
         assert self._vehicle is not None
@@ -238,12 +265,12 @@ class Applicant:
         assert best is not None
         return best
 
-    def _is_near(self) -> bool:
+    def _is_near(self, within_s: float = 0.0) -> bool:
         """A vehicle that queues is near, however far back it stands."""
         crossing, car = self.crossing, self.crossing.car
         promise = crossing.promise_at(crossing.top_speed)
         return car.speed < promise.speed_mps / 2 or (
-            crossing.time_to_line(promise) <= REPORT_AHEAD_S
+            crossing.time_to_line(promise) <= REPORT_AHEAD_S + within_s
         )
 
     def _best_offer(self, now_s: float, leader: "Applicant | None") -> tuple[Promise, float] | None:

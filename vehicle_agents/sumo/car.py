@@ -41,14 +41,16 @@ class Car:
         self.lane = ""
         self.halts_at_m = self.stop_m = math.inf
         self.hindered_s = 0.0
+        self._sensed_s = math.inf
         self._ignored = ""
         self._own_lane_mode: int = vehicles.getLaneChangeMode(name)
         self._lane_mode, self._speed_mode, self._command = self._own_lane_mode, NORMAL, -1.0
 
-    def sense(self) -> None:
+    def sense(self, now_s: float) -> None:
         vehicles, name = self._api, self.name
         speed: float = vehicles.getSpeed(name)
-        self.acceleration, self.speed = (speed - self.speed) / STEP_S, speed
+        since_s, self._sensed_s = max(STEP_S, now_s - self._sensed_s), now_s
+        self.acceleration, self.speed = (speed - self.speed) / since_s, speed
         self.hindered_s = self.hindered_s + STEP_S if speed < self._command - 0.02 else 0.0
         self.odometer_m = vehicles.getDistance(name)
         self.lane = vehicles.getLaneID(name)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from rsu.sumo.junctions import Way
 from rsu.sumo.zones import commit_m
 from vehicle_agents.sumo.car import Car
-from vehicle_agents.sumo.motion import Leg
 
 LOOK_BEYOND_M = 120.0
 
@@ -54,14 +53,14 @@ class Course:
         late = (s for s in self.before[1:-1] if self.line_m - s.start_m < commit_m(s.limit_mps))
         return all(span.free for span in self.before[1:]) and not any(span.forks for span in late)
 
-    def legs(self, car: Car, from_m: float, to_m: float) -> list[Leg]:
-        legs: list[Leg] = []
-        for _, start_m, end_m, limit_mps, _, _, _ in self.before:
-            if (length_m := min(end_m, to_m) - max(start_m, from_m)) > 0:
-                top = car.top_speed(limit_mps)
-                if legs and legs[-1][1] == top:
-                    length_m += legs.pop()[0]
-                legs.append((length_m, top))
+    def legs(self, car: Car) -> list[tuple[float, float, float]]:
+        """The start, end and top speed of each part of the way to the line."""
+        legs: list[tuple[float, float, float]] = []
+        for span in self.before:
+            start_m, top = span.start_m, car.top_speed(span.limit_mps)
+            if legs and legs[-1][2] == top:
+                start_m = legs.pop()[0]
+            legs.append((start_m, span.end_m, top))
         return legs
 
 

@@ -24,6 +24,7 @@ _MAX_RUN_UP_M = 60.0
 _RUN_UP_SHARE = 0.8
 _GENTLE_DECEL = 3.0
 _COMMIT_S = 0.7
+_ON_TIME_S = 1e-3
 # Plans use this share of the brakes, so that feedback has some left.
 _BRAKE_SHARE = 0.9
 
@@ -67,6 +68,7 @@ class Crossing:
     def follow(self, passage: Passage, course: Course) -> None:
         """Take this way over the line, with the same slot."""
         self.passage, self.course = passage, course
+        self._legs = course.legs(self.car)
         self.exit_m = self.line_m + passage.way.length_m
         # Where the front is when the tail is out of everybody's way.
         self.clear_m = self.line_m + passage.clear_m + self.car.length_m
@@ -148,7 +150,7 @@ class Crossing:
         """The (place, speed) one step on, for a vehicle that has no grant."""
         car = self.car
         cap = stopping_speed(self.hold_m - place_m, self._hold_decel)
-        top = car.top_speed(self.course.before[0].limit_mps)
+        top = self._legs[0][2]
         speed = max(0.0, speed - car.decel * STEP_S, min(speed + car.accel * STEP_S, top, cap))
         return place_m + speed * STEP_S, speed
 
@@ -173,6 +175,20 @@ class Crossing:
             return False
         return now_s > self.due_s(self.clear_m + self.promise.length_m - self.car.length_m)
 
+    def may_cruise(self, now_s: float, seconds: float) -> bool:
+        """Whether it can keep its speed this long, with nothing to decide in that time."""
+        car = self.car
+        place_m = car.odometer_m + car.speed * (seconds + STEP_S)
+        rest_m = place_m + stopping_m(car.speed, self._decel)
+        if rest_m + 1 + car.speed * _COMMIT_S > self.gate_m:
+            return False
+        if self.start_s is not None:
+            due_s = self.due_s(self.gate_m) - now_s - seconds - STEP_S
+            spare_s = due_s - self._to_gate(place_m, car.speed, self.promise.speed_mps)[0]
+            if spare_s < _ON_TIME_S:
+                return car.speed >= self._legs[0][2] - 1e-6
+        return car.speed <= stopping_speed(self.hold_m - place_m, self._hold_decel)
+
     def holding_speed(self) -> float:
         return stopping_speed(self.hold_m - self.car.odometer_m, self._hold_decel)
 
@@ -190,11 +206,7 @@ class Crossing:
             limit = car.top_speed(self.passage.way.limit_mps)
             return min(fastest, self.paced_speed(now_s), limit)
         gap_m = max(0.0, self.gate_m - car.odometer_m - car.speed * STEP_S)
-        fastest = min(
-            fastest,
-            car.top_speed(self.course.before[0].limit_mps),
-            math.sqrt(speed * speed + 2 * self._decel * gap_m),
-        )
+        fastest = min(fastest, self._legs[0][2], math.sqrt(speed * speed + 2 * self._decel * gap_m))
         holding = self.holding_speed()
         slowest = max(car.speed - car.decel * STEP_S, holding)
         if slowest >= fastest:
@@ -216,5 +228,9 @@ class Crossing:
     def _to_gate(self, place_m: float, speed: float, gate_speed: float) -> tuple[float, float]:
         if place_m >= self.gate_m:
             return (self.gate_m - place_m) / gate_speed, speed
-        legs = self.course.legs(self.car, place_m, self.gate_m)
+        legs = [
+            (length_m, top)
+            for start_m, end_m, top in self._legs
+            if (length_m := min(end_m, self.gate_m) - max(start_m, place_m)) > 0
+        ]
         return soonest(legs, speed, gate_speed, self.car.accel, self._decel)

@@ -23,10 +23,13 @@ RANGE_M = 200.0
 _SETTLE_M = 40.0
 _EXIT_ROOM_M = 25.0
 _STANDING_MPS = 0.1
+_STEADY_MPS = 1e-3
 # A vehicle that is exactly on time is exactly on the line, and SUMO may put it on either side.
 _ROUNDING_M = 0.01
 # The share of the layout's margin by which a vehicle may be late and still use its slot.
 _LATE_SHARE = 0.4
+# One that holds a steady speed far from the line looks again after this long, or on an answer.
+_DOZE_S = 0.5
 
 
 class Stall(NamedTuple):
@@ -73,7 +76,7 @@ class Driver:
         self.car = car
         self.place: Approaches | None = None
         self.applicant: Applicant | None = None
-        self.wake_s = -math.inf
+        self.wake_s = self._search_s = -math.inf
         self.line_m = math.inf
         # The lane that it must change into.
         self.wanted_lane: str | None = None
@@ -116,9 +119,12 @@ class Driver:
     def _stops_first(self) -> bool:
         return self.car.stop_m < self.line_m + _ROUNDING_M
 
+    def is_due(self, now_s: float) -> bool:
+        return self.wake_s <= now_s or (self.applicant is not None and self.applicant.has_news)
+
     def observe(self, now_s: float) -> None:
-        car, vehicles = self.car, self._api.vehicle
-        car.sense()
+        car, vehicles, self.wake_s = self.car, self._api.vehicle, now_s
+        car.sense(now_s)
         while self._leaving and car.odometer_m >= self._leaving[0][1].crossing.clear_m:
             place, applicant = self._leaving.pop(0)
             place.leaving.remove(applicant)
@@ -144,7 +150,7 @@ class Driver:
             seen = (car.lane, vehicles.getRouteID(car.name))
         if car.stop_m < math.inf or seen != self._seen:
             car.stop_m = self._roads.next_stop_m(car)
-        if seen != self._seen or self.place is None:
+        if seen != self._seen or (self.place is None and now_s >= self._search_s):
             self._seen = seen
             self._find_junction(now_s)
         if self.place is not None and self.applicant is None:
@@ -176,6 +182,8 @@ class Driver:
             near = not at_junction and self.line_m - car.odometer_m < RANGE_M / 2
             car.ignore(place.lookout.inside(applicant.crossing) if near else "")
             car.command(min(speed, paced))
+            if abs(speed - car.speed) < _STEADY_MPS and car.odometer_m < self.line_m:
+                self._doze(now_s)
             return
         elif place is not None and car.odometer_m <= self.line_m:
             # It may have to change lane on the last edge, so it must get there, however short.
@@ -195,6 +203,24 @@ class Driver:
         # Left free, it would slow down to let others change lane, with its tail in the junction.
         fastest = car.speed + car.accel * STEP_S
         car.command(min(speed, fastest, paced) if speed < fastest or self._leaving else None)
+        if applicant is None or abs(car.acceleration) * STEP_S < _STEADY_MPS:
+            self._doze(now_s)
+
+    def _doze(self, now_s: float) -> None:
+        car, applicant = self.car, self.applicant
+        if self._leaving or self.yield_at_m < math.inf or car.hindered_s:
+            return
+        if self.place is None:
+            # A route can change at any time, so no vehicle sleeps for long.
+            self.wake_s = min(self._search_s, now_s + 2 * _DOZE_S)
+            return
+        if applicant is not None:
+            idle_s = applicant.idle_s(now_s, _DOZE_S)
+        else:
+            speed = car.speed + car.accel * _DOZE_S
+            reach_m = speed * _DOZE_S + stopping_m(speed, car.decel) + _SETTLE_M / 2
+            idle_s = _DOZE_S * (car.odometer_m + reach_m < car.halts_at_m < math.inf)
+        self.wake_s = now_s + idle_s - STEP_S / 2
 
     def vanish(self) -> None:
         """The vehicle has arrived, parked or been teleported."""
@@ -260,8 +286,7 @@ class Driver:
             ahead_m > range_m and self.place is not self._approaches[route[target]]
         ):
             self._enter(None)
-            # A route can change at any time, so no vehicle sleeps for long.
-            self.wake_s = now_s if self._leaving else now_s + min(1.0, (ahead_m - range_m) / top)
+            self._search_s = now_s + max(_DOZE_S, (ahead_m - range_m) / top)
             return
         place = self._approaches[route[target]]
         course = self._course = self._roads.course(car, target - index)

@@ -68,7 +68,7 @@ class Drivers:
                 self._drivers[name] = Driver(
                     self._api, car, self._roads, self._by_edge, strategy, self._stall()
                 )
-        awake = [driver for driver in self._drivers.values() if driver.wake_s <= now_s]
+        awake = [driver for driver in self._drivers.values() if driver.is_due(now_s)]
         for driver in awake:
             driver.observe(now_s)
         for place in self._places:

@@ -20,15 +20,8 @@ _GUARD_S = 0.15
 _NO_ROOM = "needs the room of"
 
 
-class _Ahead(NamedTuple):
-    """A vehicle on a lane. `halt_m` and `place_m` count from the lane's start."""
-
-    car: Car
-    place_m: float
-    halt_m: float
-    speed: float
-    acceleration: float
-    top_speed: float
+# A vehicle, its place and where it will halt on its lane, its speed, acceleration and top speed.
+_Ahead = tuple[Car, float, float, float, float, float]
 
 
 class _Forecast(NamedTuple):
@@ -53,7 +46,8 @@ class Lookout:
         self._now_s = 0.0
         self._lanes: dict[str, list[_Ahead]] = {}
         self._granted: list[Crossing] = []
-        self._overdue: list[_Forecast] = []
+        self._entering: list[Crossing] = []
+        self._overdue: dict[str, _Forecast | None] = {}
 
     def scan(
         self, now_s: float, granted: Iterable[Crossing], intruders: Mapping[str, tuple[str, float]]
@@ -61,8 +55,10 @@ class Lookout:
         """`intruders` stand where others sweep: by name, their lane and place from its line."""
         self._now_s, self._granted, self._intruders = now_s, list(granted), intruders
         self._lanes.clear()
-        entering = (c for c in self._granted if c.car.odometer_m > c.hold_m and not c.can_stop)
-        self._overdue = [forecast for c in entering if (forecast := self._if_overdue(c))]
+        self._overdue.clear()
+        self._entering = [
+            c for c in self._granted if c.car.odometer_m > c.hold_m and not c.can_stop
+        ]
 
     def inside(self, crossing: Crossing) -> str:
         """The names of other lanes' vehicles that are in the junction, or are just entering."""
@@ -93,12 +89,14 @@ class Lookout:
             if other is not crossing and other.car.odometer_m < other.exit_m
             if other.start_s is not None and other.start_s < start_s
         ]
-        for other in sorted(between, key=lambda other: -(other.start_s or 0)):
+        between.sort(key=lambda other: -(other.start_s or 0))
+        for other in between:
             needed_m += other.car.length_m + car.min_gap_m
             if other.car.stop_m - other.exit_m + crossing.exit_m < needed_m:
                 crossing.waits_for = Wait(other.car.name, _NO_ROOM)
                 return False
         clear_s -= len(between) * car.headway_s
+        last = None
         for span in course.beyond:
             for other_car, place_m, halt_m, other_speed, acceleration, top in self._on(span.lane):
                 if other_car is car or span.start_m + place_m < car.odometer_m:
@@ -106,16 +104,21 @@ class Lookout:
                 if span.start_m + place_m > crossing.exit_m + LOOK_BEYOND_M:
                     break
                 needed_m += other_car.length_m + car.min_gap_m
-                crossing.waits_for = Wait(other_car.name, _NO_ROOM)
+                last = other_car
                 braking_s = _BRAKING_S if other_speed < 0.7 * top else _BRAKING_S / 3
                 goal = top if acceleration > 0 else max(0, other_speed + acceleration * braking_s)
                 moved_m, then = after(max(0.0, clear_s), other_speed, acceleration, goal)
                 rest_m = min(halt_m, place_m + moved_m + stopping_m(then, car.decel))
                 if span.start_m + rest_m < needed_m:
+                    crossing.waits_for = Wait(last.name, _NO_ROOM)
                     return False
                 clear_s -= car.headway_s
         # A line too near to clear at any speed must not shut the junction, so a crawl will do.
-        return course.halt_m >= needed_m or (speed <= CRAWL_MPS and needed_m == own_m)
+        if course.halt_m >= needed_m or (speed <= CRAWL_MPS and needed_m == own_m):
+            return True
+        if last is not None:
+            crossing.waits_for = Wait(last.name, _NO_ROOM)
+        return False
 
     def may_lock(self, crossing: Crossing) -> bool:
         """Whether it could end up waiting, tail in this junction, for one that waits for it.
@@ -140,9 +143,9 @@ class Lookout:
 
     def danger_m(self, crossing: Crossing, promise: Promise, start_s: float) -> float:
         """Where the vehicle would first meet one that is overdue or in the way, if anywhere."""
-        nearest_m, car = self._intruder_m(crossing), crossing.car
-        for forecast in self._overdue:
-            other = forecast.crossing
+        car = crossing.car
+        nearest_m = self._intruder_m(crossing) if self._intruders else math.inf
+        for other in self._entering:
             if other.start_s is None or other.car is car:
                 continue  # It has just given up, or is this vehicle on its last way across.
             for zone in crossing.passage.shared.get(other.passage.name, ()):
@@ -152,6 +155,10 @@ class Lookout:
                     continue
                 if other.start_s > start_s and other.past_line_m < zone.other_enters_m:
                     continue
+                if other.car.name not in self._overdue:
+                    self._overdue[other.car.name] = self._if_overdue(other)
+                if (forecast := self._overdue[other.car.name]) is None:
+                    break
                 arrives_s = max(
                     start_s + zone.enters_m / promise.speed_mps - self._now_s,
                     time_over(enters_m - car.odometer_m, car.speed, car.accel, car.max_speed),
@@ -217,6 +224,6 @@ class Lookout:
                 top = vehicles.getAllowedSpeed(name)
                 if place_m < 0.25 * speed and acceleration > -1:
                     acceleration = car.accel  # It has only now left the turn's speed limit.
-                found.append(_Ahead(car, place_m, halt_m, speed, acceleration, top))
+                found.append((car, place_m, halt_m, speed, acceleration, top))
             self._lanes[lane] = found
         return self._lanes[lane]

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+from rsu.sumo.engine import STEP_S
 from vehicle_agents.sumo.applicant import BACKLOG_S, Applicant
 from vehicle_agents.sumo.crossing import Crossing, Wait
 from vehicle_agents.sumo.driver import Approaches, Driver
@@ -15,7 +16,7 @@ def negotiate(place: Approaches, now_s: float) -> None:
     """Let each vehicle, from the front of its lane backwards, report or give up its slot."""
     queues: dict[str, list[tuple[Driver, Applicant]]] = defaultdict(list)
     merging, granted = [], [applicant.crossing for applicant in place.leaving]
-    intruders = {}
+    folded, intruders = [gone for gone in granted if gone.folds], {}
     for driver in place.drivers.values():
         if (applicant := driver.applicant) is not None:
             queues[applicant.crossing.course.way.entry.lane].append((driver, applicant))
@@ -25,31 +26,38 @@ def negotiate(place: Approaches, now_s: float) -> None:
         if (intrusion := driver.intrusion) is not None:
             intruders[driver.car.name] = intrusion
     granted = [crossing for crossing in granted if crossing.start_s is not None]
+    starts_s = [crossing.start_s or 0 for crossing in granted]
     place.lookout.scan(now_s, granted, intruders)
-    backed_up = any((crossing.start_s or 0) > now_s + BACKLOG_S for crossing in granted)
     for lane, queue in queues.items():
-        queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
-        _order_at_merges(place, queue)
+        if len(queue) > 1:
+            queue.sort(key=lambda pair: -pair[1].crossing.past_line_m)
+            _order_at_merges(place, queue)
         leader = None
-        for _, applicant in queue:
-            applicant.review(now_s, leader, place.tolerance_s)
+        for driver, applicant in queue:
+            if driver.wake_s <= now_s:
+                applicant.review(now_s, leader, place.tolerance_s)
+            elif merging or applicant.is_out_of_order(leader):
+                driver.wake_s = now_s + STEP_S / 2
             leader = applicant
         leader = None
-        folded_m = max((_folded_m(gone.crossing, lane) for gone in place.leaving), default=0.0)
+        folded_m = max((_folded_m(gone, lane) for gone in folded), default=0.0) if folded else 0.0
         for index, (driver, applicant) in enumerate(queue):
             driver.yield_at_m = _behind_merging(driver, applicant, merging) if merging else math.inf
             if folded_m:
                 behind_m = driver.line_m - folded_m - driver.car.min_gap_m
                 driver.yield_at_m = min(driver.yield_at_m, behind_m)
-            folded_m = max(folded_m, _folded_m(applicant.crossing, lane))
+            if applicant.crossing.folds:
+                folded_m = max(folded_m, applicant.crossing.car.length_m)
             if (
-                (leader is None or leader.answered or leader.crossing.past_line_m > 0)
-                and applicant.may_apply(now_s)
+                applicant.may_apply(now_s)
+                and driver.wake_s <= now_s
+                and (leader is None or leader.answered or leader.crossing.past_line_m > 0)
                 and driver.yield_at_m == math.inf
                 and all(follower.absent for _, follower in queue[index + 1 :])
                 and not _is_blocked(place, driver, lane)
             ):
                 urgent = any(behind.urgent for _, behind in queue[index:])
+                backed_up = any(start_s > now_s + BACKLOG_S for start_s in starts_s)
                 applicant.apply(now_s, leader, backed_up and not urgent)
             elif leader is not None and not leader.answered and driver.yield_at_m == math.inf:
                 applicant.crossing.waits_for = Wait(leader.crossing.car.name, "queues behind")
@@ -90,8 +98,8 @@ def _is_blocked(place: Approaches, driver: Driver, lane: str) -> bool:
 
 
 def _folded_m(crossing: Crossing, lane: str) -> float:
-    """How much of `lane` a vehicle needs to itself until it has turned."""
-    return crossing.car.length_m * (crossing.folds and crossing.course.way.entry.lane == lane)
+    """How much of `lane` a vehicle that folds needs to itself until it has turned."""
+    return crossing.car.length_m * (crossing.course.way.entry.lane == lane)
 
 
 def _behind_merging(driver: Driver, applicant: Applicant, merging: Sequence[Driver]) -> float:
