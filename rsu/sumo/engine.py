@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from rsu.errors import InputError, RunError
 from rsu.sumo.scenario import Scenario
-from rsu.sumo.tools import errors_in, program
+from rsu.sumo.tools import errors_in, need_sumo, program
 
 STEP_MS = 100
 STEP_S = STEP_MS / 1000
@@ -164,6 +164,7 @@ class Engine:
 @contextlib.contextmanager
 def running(scenario: Scenario, seed: int, folder: Path, *, gui: bool = False) -> Iterator[Engine]:
     """SUMO writes tripinfo.xml, collisions.xml, statistics.xml and sumo.log into `folder`."""
+    need_sumo()
     import libsumo
     import traci
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import subprocess
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,8 +15,8 @@ def need_sumo() -> None:
     if not all(find_spec(name) for name in ("sumo", "libsumo", "sumolib", "traci")):
         raise InputError(f"SUMO is not installed; {INSTALL}")
     try:
-        # It prints a warning if pyarrow's version is not its own, which would spoil --json.
-        with contextlib.redirect_stdout(sys.stderr):
+        # It prints a warning if pyarrow's version is not that of its own, private copy of Arrow.
+        with contextlib.redirect_stdout(None):
             import libsumo  # noqa: F401
     except ImportError as error:
         raise RunError(

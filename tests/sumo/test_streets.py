@@ -1,7 +1,10 @@
 """Junctions with awkward surroundings, and what a run says when it cannot go on."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
 
 import libsumo
@@ -93,7 +96,7 @@ def test_a_queue_has_the_order_in_which_a_merge_lets_vehicles_come(tmp_path, mon
     edges |= dict.fromkeys(("cm", "mw"), 'priority="7" numLanes="4"')
     routes = flow("wmce", 4.3, end_s=60) + flow("jmce", 6.1, end_s=60) + flow("ncs", 1.7, end_s=60)
     # With this seed, a vehicle enters the merge first from further back.
-    study, settings = study_of(street(tmp_path, nodes, edges, routes), tmp_path), Settings(seed=5)
+    study, settings = study_of(street(tmp_path, nodes, edges, routes), tmp_path), Settings(seed=35)
     ours = run(study, settings, tmp_path)
     assert_safe(ours, tmp_path, at_least=55)
     monkeypatch.setattr(queues, "_order_at_merges", lambda *_: None)
@@ -207,3 +210,15 @@ def test_the_measures_agree_with_a_calculation(tmp_path):
     assert floor.min_encroachment_s == pytest.approx(2 - (3.2 + 5 + 2 * 1.8) / 10, abs=0.06)
     assert (floor.close_encroachments, floor.hard_brakings) == (1, 1)
     assert 50 < floor.mean_co2_g < 200
+
+
+def test_libsumos_warning_about_pyarrow_reaches_nobody(tmp_path, monkeypatch):
+    about = tmp_path / "pyarrow-1.0.0.dist-info"
+    about.mkdir()
+    (about / "METADATA").write_text("Name: pyarrow\nVersion: 1.0.0\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    alone = subprocess.run([sys.executable, "-c", "import libsumo"], capture_output=True, text=True)
+    assert "pyarrow" in alone.stdout
+    done = rsu("sumo", "--duration", 10, "--seed", 1, "--json")
+    assert json.loads(done.stdout)["verdict"] == "safe"
+    assert "pyarrow" not in done.stderr
