@@ -72,6 +72,12 @@ def warning(overload: Overload) -> str:
     )
 
 
+def approach_of(layout: Layout, movement: str) -> str:
+    """Its lane's name less the number: `north-1` and `north_2` are both `north`."""
+    way = layout.movements.get(movement)
+    return movement if way is None or way.lane is None else _LANE_NUMBER.sub("", way.lane)
+
+
 class _Times:
     """When each of a group joined the queue, and when it crossed."""
 
@@ -80,13 +86,10 @@ class _Times:
 
 
 class Census:
-    """Takes outcomes in any order, and keeps 16 bytes of each.
-
-    An approach is a lane's name less its number: `north-1` and `north_2` are both `north`.
-    """
+    """Takes outcomes in any order, and keeps 16 bytes of each."""
 
     def __init__(self, layout: Layout) -> None:
-        self._movements = layout.movements
+        self._layout, self._movements = layout, layout.movements
         self._groups: defaultdict[tuple[str, str], _Times] = defaultdict(_Times)
 
     def add(self, outcome: Outcome) -> None:
@@ -113,7 +116,7 @@ class Census:
                     movements[movement].append(times)
                     kinds[kind].append(times)
                     if kind != "pedestrian":
-                        approaches[self._approach(movement)].append(times)
+                        approaches[approach_of(self._layout, movement)].append(times)
         worst = (_overload(name, its) for name, its in approaches.items())
         return Flows(
             _flow([times for its in approaches.values() for times in its], span_ms),
@@ -123,9 +126,14 @@ class Census:
             tuple(overload for overload in worst if overload is not None),
         )
 
-    def _approach(self, movement: str) -> str:
-        way = self._movements.get(movement)
-        return movement if way is None or way.lane is None else _LANE_NUMBER.sub("", way.lane)
+    def times(self, approach: str) -> tuple["array[int]", "array[int]"]:
+        """When its vehicles joined the queue, and when they crossed, each in order."""
+        group = [
+            times
+            for (movement, kind), times in self._groups.items()
+            if kind != "pedestrian" and approach_of(self._layout, movement) == approach
+        ]
+        return _in_order(it.joined_ms for it in group), _in_order(it.crossed_ms for it in group)
 
 
 def _in_order(columns: Iterable["array[int]"]) -> "array[int]":
