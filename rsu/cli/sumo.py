@@ -10,12 +10,12 @@ from rsu.cli.fleet_options import impairment_options, strategy_options
 from rsu.cli.options import EXISTING_FILE, FILE, FOLDER, given_flags
 from rsu.cli.outcomes import slots_option
 from rsu.cli.output import json_option
-from rsu.cli.unit_options import unit_options
+from rsu.cli.sumo_junction import junction_options
+from rsu.cli.unit_options import SPECS, unit_options_with
 from rsu.sumo.scenario import (
     DEFAULT_DURATION_S,
     DEFAULT_JOIN_M,
     DEFAULT_MARGIN_MS,
-    DEFAULT_RATE_PER_HOUR,
 )
 from rsu.sumo.tools import need_sumo
 
@@ -25,7 +25,10 @@ _LAYOUT_FLAGS = {
     "junctions",
     "intersection",
     "margin_ms",
+    "layout",
     "lanes",
+    "demand",
+    "date_order",
     "join_m",
     "no_turn_limit",
     "as_json",
@@ -46,17 +49,9 @@ _LAYOUT_FLAGS = {
     type=float,
     metavar="SECONDS",
     help="Only the vehicles that depart within this long of the beginning.  "
-    f"[default: all; {DEFAULT_DURATION_S:g} on the four-arm junction]",
+    f"[default: all; {DEFAULT_DURATION_S:g} for made-up traffic]",
 )
-@click.option(
-    "--rate",
-    type=float,
-    metavar="PER_HOUR",
-    help=f"Traffic on the four-arm junction, in all.  [default: {DEFAULT_RATE_PER_HOUR:g}]",
-)
-@click.option(
-    "--lanes", type=click.IntRange(1, 4), help="Its lanes each way on an arm.  [default: 1]"
-)
+@junction_options
 @click.option(
     "--margin-ms",
     type=click.IntRange(300, 10_000),
@@ -109,7 +104,9 @@ _LAYOUT_FLAGS = {
 )
 @click.option("--intersection", metavar="ID", help="The junction's name in topics and logs.")
 @click.option("--gui", is_flag=True, help="Show the run in sumo-gui.")
-@unit_options
+@unit_options_with(
+    f"With no SUMOCFG: {SPECS}, or a layout file that rsu demand wrote.  [default: four-arm]"
+)
 @strategy_options
 @impairment_options
 @broker_options(required=False)

@@ -12,6 +12,7 @@ from msgspec.structs import asdict, replace
 from rsu.cli.fleet_options import StrategyFlags
 from rsu.cli.outcomes import slots_file
 from rsu.cli.output import note, print_json, print_table, progress, say
+from rsu.cli.sumo_junction import JunctionFlags
 from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
 from rsu.files.drafts import refuse_same_file, unused
@@ -47,8 +48,7 @@ class Job:
     sumocfg: Path | None
     junctions: tuple[str, ...]
     duration: float | None
-    rate: float | None
-    lanes: int | None
+    junction_flags: JunctionFlags
     margin_ms: int
     join_m: float
     no_turn_limit: bool
@@ -77,11 +77,12 @@ class Job:
             settings = replace(settings, seed=settings.seed % 1_000_000)
         with tempfile.TemporaryDirectory(prefix="rsu-sumo-") as name:
             work = Path(name)
-            study = self._study(work)
+            scenario, rate = self._scenario(work)
+            study = self._study(scenario, work)
             layouts = {} if self.save_layout is None else study.save_layouts(self.save_layout)
             if not layout_only:
                 link = self.endpoint or self.impairment
-                self._run(Series(study, work, link, progress), settings, policy)
+                self._run(Series(study, work, link, progress), settings, policy, rate)
             elif self.as_json:
                 files = [{"intersection": n, "file": str(p)} for n, p in layouts.items()]
                 print_json({"layouts": files})
@@ -96,15 +97,11 @@ class Job:
         return Trouble(stalls=self.stalls or 0.0, **length)
 
     def _check_flags(self) -> None:
-        given, live = self.unit_flags.given, self.endpoint is not None
-        unit_only = ", ".join(sorted(set(given) - {"seed", "policy"}))
+        given, live = set(self.unit_flags.given) - {"layout"}, self.endpoint is not None
+        self.junction_flags.check(self.unit_flags.given.get("layout"), self.sumocfg)
+        unit_only = ", ".join(sorted(given - {"seed", "policy"}))
         talk = self.impairment != PERFECT or self.strategy_flags.strategic is not None
         for wrong, cause in (
-            ("layout" in given, "the layout comes from the network, so --layout does not apply"),
-            (
-                self.sumocfg and (self.rate is not None or self.lanes),
-                "--rate and --lanes make the four-arm junction, so they do not go with a scenario",
-            ),
             (
                 self.duration is not None and not 0 < self.duration <= 1e7,
                 "--duration must be above 0 and at most 1e7 s",
@@ -134,7 +131,7 @@ class Job:
                 "--loss, --delay-ms and the like are for runs in process, not --broker",
             ),
             (
-                self.no_slots and (live or talk or self.slots or set(given) - {"seed"}),
+                self.no_slots and (live or talk or self.slots or given - {"seed"}),
                 "with --no-slots nobody reports, so flags about units and messages do not apply",
             ),
         ):
@@ -142,6 +139,7 @@ class Job:
                 raise InputError(cause)
         refuse_same_file(
             sumocfg=self.sumocfg,
+            demand=self.junction_flags.demand,
             slots=self.slots,
             plot=self.plot,
             **{"save-layout": self.save_layout},
@@ -151,13 +149,14 @@ class Job:
         if self.out is not None and not self.overwrite and (old := old_files(self.out)):
             raise InputError(f"{old[0]} exists: choose another --out, or add --overwrite")
 
-    def _study(self, work: Path) -> Study:
+    def _scenario(self, work: Path) -> tuple[scenarios.Scenario, float]:
+        """Also the vehicles an hour that strategies expect."""
         if self.sumocfg is not None:
             scenario = scenarios.read_scenario(self.sumocfg, work, self.duration)
-        else:
-            rate = scenarios.DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
-            duration_s = self.duration or scenarios.DEFAULT_DURATION_S
-            scenario = scenarios.four_arm(work, rate, duration_s, lanes=self.lanes or 1)
+            return scenario, scenarios.DEFAULT_RATE_PER_HOUR
+        return self.junction_flags.build(self.unit_flags.given.get("layout"), work, self.duration)
+
+    def _study(self, scenario: scenarios.Scenario, work: Path) -> Study:
         study = prepare(
             scenario,
             work,
@@ -177,13 +176,13 @@ class Job:
             note(f"Junction {name!r} keeps its signal: it {cause}")
         return study if self.intersection is None else study.named(self.intersection)
 
-    def _run(self, series: Series, settings: Settings, policy: Policy) -> None:
+    def _run(self, series: Series, settings: Settings, policy: Policy, rate: float) -> None:
         seeds = range(settings.seed, settings.seed + self.seeds)
         check_range("seed", seeds[-1])
         if self.out is not None:
             series.start_afresh(self.out)
         own = policy if self.endpoint is None or "policy" in self.unit_flags.given else None
-        mix = self.strategy_flags.mix(self.rate or scenarios.DEFAULT_RATE_PER_HOUR)
+        mix = self.strategy_flags.mix(rate)
         record = self.out is not None and not self.no_slots
         with slots_file(self.slots) as write_slot:
             options = Options(

@@ -7,11 +7,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from rsu.cli.options import FILE, group
+from rsu.cli.options import FILE, Decorator, group
 from rsu.files import load_layout, read_config
 from rsu.plugins import load_policy
 from rsu.scheduling import Policy
 from rsu.settings import Settings
+
+SPECS = "a junction such as four-arm:lanes=2,left-lanes=1,crossings"
+LAYOUTS = f"single, four-way, {SPECS}, or a TOML file."
 
 _DEFAULTS = Settings()
 _NUMBERS = {
@@ -66,29 +69,30 @@ def _gather(config: Path | None, **flags: Any) -> UnitFlags:
     return UnitFlags(given | {name: value for name, value in flags.items() if value is not None})
 
 
-unit_options = group(
-    "unit_flags",
-    _gather,
-    policy={
-        "metavar": "NAME",
-        "help": "fcfs, mechanism, serial, vcg, rolling, or your own as FILE.py:NAME.  "
-        "[default: mechanism]",
-    },
-    layout={
-        "metavar": "NAME",
-        "help": "single, four-way, a junction such as four-arm:lanes=2,left-lanes=1,crossings, "
-        "or a TOML file.  [default: single]",
-    },
-    **{
-        name: {"type": int, "help": f"{text}  [default: {getattr(_DEFAULTS, name)}]"}
-        for name, text in _NUMBERS.items()
-    },
-    emergency={
-        "metavar": "GLOB",
-        "multiple": True,
-        "callback": lambda context, option, globs: globs or None,
-        "help": "Names whose reports may say `emergency`, as in 'ambulance-*'. Repeatable.",
-    },
-    seed={"type": int, "help": "For coins and made-up traffic.  [default: random]"},
-    config={"type": FILE, "help": "A TOML file of these settings. Flags override it."},
-)
+def unit_options_with(layouts: str) -> Decorator:
+    """`layouts` is the help of --layout, which differs by command."""
+    return group(
+        "unit_flags",
+        _gather,
+        policy={
+            "metavar": "NAME",
+            "help": "fcfs, mechanism, serial, vcg, rolling, or your own as FILE.py:NAME.  "
+            "[default: mechanism]",
+        },
+        layout={"metavar": "NAME", "help": layouts},
+        **{
+            name: {"type": int, "help": f"{text}  [default: {getattr(_DEFAULTS, name)}]"}
+            for name, text in _NUMBERS.items()
+        },
+        emergency={
+            "metavar": "GLOB",
+            "multiple": True,
+            "callback": lambda context, option, globs: globs or None,
+            "help": "Names whose reports may say `emergency`, as in 'ambulance-*'. Repeatable.",
+        },
+        seed={"type": int, "help": "For coins and made-up traffic.  [default: random]"},
+        config={"type": FILE, "help": "A TOML file of these settings. Flags override it."},
+    )
+
+
+unit_options = unit_options_with(f"{LAYOUTS}  [default: single]")

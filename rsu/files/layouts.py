@@ -16,7 +16,7 @@ from rsu.files.toml import Document
 from rsu.files.toml_source import Where
 from rsu.files.wording import choices, composed, same_name, shown
 from rsu.four_arm import FOUR_ARM, FourArm, build_layout, is_spec, read_spec
-from rsu.layout import BUILT_IN_LAYOUTS, MAX_MOVEMENTS, MAX_WALKING_MPS, Layout
+from rsu.layout import BUILT_IN_LAYOUTS, FOUR_WAY, MAX_MOVEMENTS, MAX_WALKING_MPS, Layout
 
 # Enough for a gap and a zone between every two of the most movements that a layout may have.
 MAX_LAYOUT_BYTES = 8 << 20
@@ -44,6 +44,8 @@ def load_junction(reference: str) -> FourArm:
     if (name := built_in_name(reference, Path())) and is_spec(name):
         return read_spec(name)
     layout = load_layout(reference)
+    if layout == FOUR_WAY:
+        return read_spec(FOUR_ARM)
     if layout.spec is None:
         raise InputError(
             f"the layout {shown(layout.name)} does not say what its roads are like. Give a spec "

@@ -61,6 +61,8 @@ class FourArm:
                     raise InputError(
                         f"the {name} arm has a {turn} lane, but no exit to the {goal(name, turn)}"
                     )
+            if arm.crossing and not (arm.entries or self.exits(name)):
+                raise InputError(f"no lane uses the {name} arm, so it has no crossing")
         if not self.links:
             raise InputError("no lane leads into the junction")
 
@@ -73,6 +75,11 @@ class FourArm:
     def far(self) -> str:
         """The turn across oncoming traffic."""
         return "right" if self.left_hand else "left"
+
+    @property
+    def crossings(self) -> dict[str, str]:
+        """The arm of each crossing, by its name as a movement."""
+        return {f"{name}-crossing": name for name, arm in self.arms.items() if arm.crossing}
 
     def turns(self, arm: str) -> list[str]:
         exits = [name for name, other in self.arms.items() if other.exit]

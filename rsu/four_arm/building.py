@@ -31,11 +31,7 @@ _ARC_LEGS = 8
 
 def build_layout(junction: FourArm) -> Layout:
     movements = {link.name: _drive(junction, link) for link in junction.links}
-    movements |= {
-        f"{name}-crossing": _walk(junction, name)
-        for name, arm in junction.arms.items()
-        if arm.crossing
-    }
+    movements |= {name: _walk(junction, arm) for name, arm in junction.crossings.items()}
     zones = tuple(_zones(movements))
     return Layout(
         name=FOUR_ARM,

@@ -44,8 +44,7 @@ def write_spec(junction: FourArm) -> str:
         alike = len(set(counts.values())) == 1
         named = {key if alike else f"{name}-{key}": count for name, count in counts.items()}
         items += [f"{name}={count}" for name, count in named.items() if count != default]
-    crossings = [f"{name}-crossing" for name, arm in arms.items() if arm.crossing]
-    items += ["crossings"] if len(crossings) == len(arms) else crossings
+    items += ["crossings"] if len(junction.crossings) == len(arms) else junction.crossings
     items += ["left-hand"] if junction.left_hand else []
     items += [f"no-{name}" for name in ARMS if name not in arms]
     items += [f"no-{name}-entry" for name in arms if name not in entered]

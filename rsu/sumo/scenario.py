@@ -1,28 +1,26 @@
 """A SUMO scenario on disk: the user's, or the four-arm one that needs no data."""
 
 import gzip
-import math
 import os
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from rsu.errors import InputError
+from rsu.four_arm import ARMS, Arm, FourArm
+from rsu.sumo.network import write_network, write_xml
+from rsu.sumo.routes import from_trips, made_up
 from rsu.sumo.tools import run_tool
+from rsu.trips import Trip
 
 DEFAULT_MARGIN_MS = 600
 DEFAULT_JOIN_M = 30.0
 DEFAULT_RATE_PER_HOUR = 1600.0
 DEFAULT_DURATION_S = 600.0
-MAX_RATE_PER_HOUR = 20_000.0
 # The sideways acceleration from which netconvert works out turning speeds by default.
 TURN_MPS2 = 5.5
-
-_ARM_M = 250
-_ARMS = {"north": (0, 1), "east": (1, 0), "south": (0, -1), "west": (-1, 0)}
-# By the number of arms that a turn moves on clockwise: left, straight, right.
-_TURN_SHARES = {1: 0.15, 2: 0.7, 3: 0.15}
 
 
 @dataclass(frozen=True)
@@ -88,41 +86,21 @@ def four_arm(
     duration_s: float = DEFAULT_DURATION_S,
     *,
     lanes: int = 1,
+    junction: FourArm | None = None,
+    pedestrians_per_hour: float = 0.0,
+    trips: Sequence[Trip] | None = None,
 ) -> Scenario:
-    """Write a signalised crossing of two 50 km/h roads, with Poisson traffic, into `folder`."""
-    if not (math.isfinite(rate_per_hour) and 1 <= rate_per_hour <= MAX_RATE_PER_HOUR):
-        raise InputError(
-            f"the rate must be from 1 to {MAX_RATE_PER_HOUR:,.0f} an hour, not {rate_per_hour:g}"
-        )
-    nodes, edges, routes = ET.Element("nodes"), ET.Element("edges"), ET.Element("routes")
-    ET.SubElement(nodes, "node", id="centre", x="0", y="0", type="traffic_light")
-    arms = list(_ARMS)
-    for index, (arm, (x, y)) in enumerate(_ARMS.items()):
-        ET.SubElement(nodes, "node", id=arm, x=str(x * _ARM_M), y=str(y * _ARM_M))
-        for edge, ends in ((f"from-{arm}", (arm, "centre")), (f"to-{arm}", ("centre", arm))):
-            road = {"from": ends[0], "to": ends[1], "numLanes": str(lanes), "speed": "13.89"}
-            ET.SubElement(edges, "edge", road, id=edge)
-        for turn, share in _TURN_SHARES.items():
-            goal = arms[(index + turn) % 4]
-            flow = {"from": f"from-{arm}", "to": f"to-{goal}", "begin": "0", "end": str(duration_s)}
-            period = f"exp({rate_per_hour / 3600 / 4 * share:.8f})"
-            ET.SubElement(routes, "flow", flow, id=f"{arm}-{goal}", period=period)
-    config = ET.Element("configuration")
-    ET.SubElement(config, "net-file", value="four-arm.net.xml")
-    ET.SubElement(config, "route-files", value="four-arm.rou.xml")
-    files = {"nod.xml": nodes, "edg.xml": edges, "rou.xml": routes, "sumocfg": config}
-    for suffix, root in files.items():
-        ET.indent(root)
-        ET.ElementTree(root).write(folder / f"four-arm.{suffix}")
-    stem, net = folder / "four-arm", folder / "four-arm.net.xml"
-    run_tool(
-        "netconvert",
-        "-n",
-        f"{stem}.nod.xml",
-        "-e",
-        f"{stem}.edg.xml",
-        "-o",
-        net,
-        "--no-turnarounds",
-    )
-    return Scenario(folder / "four-arm.sumocfg", net)
+    """Write a signalised crossing of 50 km/h roads into `folder`, with these `trips` or else with
+    Poisson traffic. With no `junction`, each arm has `lanes`, and a crossing if anybody walks."""
+    if junction is None:
+        junction = FourArm(dict.fromkeys(ARMS, Arm(lanes, crossing=pedestrians_per_hour > 0)))
+    if trips is None:
+        traffic = made_up(junction, rate_per_hour, pedestrians_per_hour, duration_s)
+    else:
+        traffic = from_trips(junction, trips)
+    stem = folder / "four-arm"
+    net, config = write_network(junction, stem), ET.Element("configuration")
+    routes = write_xml(traffic.routes, stem.with_suffix(".rou.xml"))
+    ET.SubElement(config, "net-file", value=net.name)
+    ET.SubElement(config, "route-files", value=routes.name)
+    return Scenario(write_xml(config, stem.with_suffix(".sumocfg")), net)

@@ -172,7 +172,12 @@ def test_wrong_files_and_names_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--layout four-way", "--layout"),
+        ("--layout single", "does not say what its roads are like"),
+        ("--layout four-arm --lanes 2", "--layout or --lanes"),
+        ("--layout four-arm --pedestrians 10", "crossings"),
+        ("--pedestrians nan", "pedestrians"),
+        ("--demand x.csv --rate 5", "--demand or --rate"),
+        ("--date-order day-first", "--demand"),
         ("--rate nan", "rate"),
         ("--duration 0", "--duration"),
         ("--plot x.png", "--compare"),
