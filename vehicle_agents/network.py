@@ -79,6 +79,20 @@ class Network:
     def send(self, messages: Iterable[Message], now_ms: int) -> None:
         self._launch(messages, now_ms, to_unit=True)
 
+    def wire(self, messages: Iterable[Message], now_ms: int) -> list[Message]:
+        """Give the unit what the roadside says, at once and with no loss. Call `advance` first.
+
+        Returns its answers to the lights. What it tells vehicles goes by their links.
+        """
+        answers: list[Message] = []
+        if (unit := self.unit) is not None:
+            for message in messages:
+                answers += unit.receive(message, now_ms + self.offset_ms)
+        held = [answer for answer in answers if answer.topic.split("/")[2] == "held"]
+        if len(held) < len(answers):
+            self._launch([each for each in answers if each not in held], now_ms, to_unit=False)
+        return held
+
     def advance(self, now_ms: int) -> list[Message]:
         """Play every event up to `now_ms`, each at its own time."""
         arrived = []
