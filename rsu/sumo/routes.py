@@ -54,7 +54,7 @@ def made_up(
             )
     if pedestrians_per_hour and not junction.crossings:
         raise InputError("pedestrians need a layout with crossings, such as four-arm:crossings")
-    routes, per_hour = ET.Element("routes"), {}
+    routes, per_hour = ET.Element("routes"), dict[str, float]()
 
     def flow(tag: str, name: str, rate: float) -> ET.Element:
         period = f"exp({max(rate / 3600, 1e-8):.8f})"
@@ -82,7 +82,7 @@ def from_trips(junction: FourArm, trips: Sequence[Trip]) -> Traffic:
     span_s = (trips[-1].desired_ms - trips[0].desired_ms) / 1000
     if len(trips) > MAX_TRIPS or span_s > MAX_SPAN_S:
         raise InputError(
-            f"SUMO is given at most {MAX_TRIPS:,} trips within {MAX_SPAN_S:,} s, and the demand has "
+            f"SUMO takes at most {MAX_TRIPS:,} trips within {MAX_SPAN_S:,} s, and the demand has "
             f"{len(trips):,} within {span_s:,.0f} s. Take its beginning with --duration"
         )
     links, crossings = {link.name: link for link in junction.links}, junction.crossings
