@@ -1,5 +1,8 @@
 """Break the unit, the table, `fault_in` and the checker in small ways, and see if tests notice.
 
+A mutant changes a comparison, a sign, `min` or `max`, a condition, a statement or a transition, but
+no constant. The limits are times, so the counts vary a little.
+
 Each mutant runs in a fork of this process, against the tests that reach its line, quickest first.
 One that outlasts TESTS_S of them meets hostile traffic. If that shows a change to a safety result,
 or an exception, it gets more tests, and is a miss if it survives those too.

@@ -3,7 +3,9 @@
 The unit and the vehicles are the real ones. A message, once sent, can be delivered at any later
 step, any number of times, or never: that is every order, repeat and loss. A step is a delivery, a
 wait, an operator's revocation, or the one crash. After each step both vehicles drive on with
-nothing more heard, and must enter a crossing apart in true time.
+nothing more heard, and must enter a crossing apart in true time. Their clocks are an hour and 7 s
+off, and drift by 200 ppm either way. Equal states are merged, and one is dropped if too few steps
+remain for both to get a slot.
 """
 
 import gc

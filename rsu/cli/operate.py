@@ -45,6 +45,7 @@ def command(
     revoke          Revoke its grants that are to come.
     revoke VEHICLE  Revoke this vehicle's grant.
     open VEHICLE    Free the ground that it blocks: your word that it has left.
+    open HEAD       Likewise for everybody who went by this signal head.
 
     The exit status is 1 if the unit refuses, or no result comes in time.
     """

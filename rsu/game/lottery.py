@@ -32,6 +32,10 @@ class Lottery:
 def best_lottery(crossing: int, on_progress: OnProgress = unwatched) -> Lottery:
     """The lottery of least mean total cost under which no report lowers an expected cost.
 
+    It is the best among rules that treat both vehicles alike, give no slot more than a gap late,
+    count slack up to the crossing plus two ticks, and give each its wish when the wishes are
+    further apart than that. It may move two that just miss each other, which the mean leaves out.
+    A slot out of reach is priced at (4 gaps)², not infinity, which only makes truthfulness harder.
     `on_progress` is told how many linear programmes have been solved.
     """
     check_pair((0, 0), (0, 0), crossing)

@@ -1,6 +1,12 @@
 """Write a release's folder: `PYTHONPATH=CHECKOUT python tests/release/make.py`.
 
 The release in CHECKOUT writes every file. It needs Mosquitto, and the extras `dev` and `v2x`.
+Commit the folder, which the tests find by themselves, and never edit an earlier one. A new public
+module goes in `MODULES` in `surface.py`.
+
+Two things differ from what the release wrote, both in the broker set-up: the path and user in
+`mosquitto.conf`, and the certificates' dates, so that they never expire. Its keys are throwaway
+ones. The state is on a made-up clock and boot, as a unit takes grants back only on their own boot.
 """
 
 import base64
