@@ -91,10 +91,14 @@ class Seen(_Part, frozen=True):
 
 
 class Detection(_Part, frozen=True):
-    """From a detector: all that it sees now, and the crossings' lanes where somebody waits."""
+    """From a detector: all that it sees now, and the crossings' lanes where somebody waits.
+
+    It watches `lanes`, or with none the whole junction.
+    """
 
     seen: tuple[Seen, ...] = ()
     pressed: tuple[Name, ...] = ()
+    lanes: tuple[Name, ...] = ()
     v: int = VERSION
 
 

@@ -1,0 +1,148 @@
+"""From needs to a plan, and from its first steps to longer greens, ends and wishes."""
+
+import math
+
+from rsu.heads import Heads
+from rsu.protocol.lights import Held, Wish
+from rsu.protocol.messages import MAX_HOLD_MS
+from rsu.signals.greens import Greens, Turn
+from rsu.signals.needs import HEADWAY_S, Need
+from rsu.signals.planner import START_S, Call, Serve, plan
+from rsu.signals.timing import MIN_RED_MS, STEP_MS, Timing
+
+_WALK_WEIGHT = 2.0
+_EMERGENCY_WEIGHT = 100.0
+# A green is aimed at this share of the longest wait, since slots may yet come before it.
+_AIM = 0.8
+_BEHIND_SLOT_MS = 2500
+_BEHIND_OWN_SLOT_MS = 1000
+
+
+class Chooser:
+    """Times are on the unit's clock."""
+
+    def __init__(self, heads: Heads, greens: Greens, timing: Timing) -> None:
+        self._greens, self._timing, self._of_lane = greens, timing, heads.of_lane
+        self._rivals = {head: frozenset(rivals) for head, rivals in greens.rivals.items()}
+        # The heads with a movement that gets no slot while this one holds.
+        self._shuts = {
+            a: frozenset(
+                b for b in heads.names if not heads.shuts[a].isdisjoint(heads.movements[b])
+            )
+            for a in heads.names
+        }
+
+    def choose(self, needs: dict[str, Need], held: Held, now_ms: int, lead_ms: int) -> list[Wish]:
+        """Extends and ends the running greens. A wish takes `lead_ms` to come back as a hold."""
+        greens = self._greens
+        names = [
+            head
+            for head, need in needs.items()
+            if need.times and not (head in greens.walks and head in greens.running)
+        ]
+        serves = self._plan(names, needs, held, now_ms) if names else []
+        # What is planned for each head before any of its rivals goes.
+        first: dict[str, Serve] = {}
+        barred: set[str] = set()
+        for serve in serves:
+            if (head := names[serve.call]) not in barred:
+                first[head] = first.get(head, serve)._replace(end_s=serve.end_s)
+            barred |= self._rivals[head]
+        for head, turn in list(greens.running.items()):
+            self._go_on(turn, needs.get(head), first.get(head), now_ms, lead_ms)
+        lit = {head for head in first if needs[head].lamp} | greens.running.keys()
+        shut = {other for head in lit - greens.walks for other in self._shuts[head]}
+        wishes = []
+        for head, serve in first.items():
+            if head in greens.running or not (head in lit or head in shut):
+                continue
+            rivals = self._rivals[head].intersection(greens.running)
+            start_ms = now_ms + max(lead_ms, round(1000 * serve.start_s))
+            # Where slots are being granted, ground that is not booked now may be gone.
+            soon = start_ms <= now_ms + lead_ms + 2 * STEP_MS or bool(held.lanes)
+            if soon and rivals <= greens.walks:
+                wishes.append(self._wish(head, start_ms, held, now_ms + lead_ms))
+        return wishes
+
+    def _wish(self, head: str, start_ms: int, held: Held, soonest_ms: int) -> Wish:
+        greens = self._greens
+        if start_ms <= self._behind_slots_ms(head, held) + 1:
+            start_ms = max(soonest_ms, greens.free_ms[head])  # The unit knows the true gap.
+        if head in greens.walks:
+            return Wish(head, start_ms, self._timing.walk_ms + STEP_MS)
+        return Wish(head, start_ms, MAX_HOLD_MS, open=True)
+
+    def _go_on(
+        self, turn: Turn, need: Need | None, serve: Serve | None, now_ms: int, lead_ms: int
+    ) -> None:
+        greens, timing = self._greens, self._timing
+        if turn.until_ms is None:
+            if need is None:
+                greens.end(turn)
+            return
+        least_ms = turn.start_ms + self._least_ms(turn.head, need)
+        greens.extend(turn, least_ms)
+        end_ms = least_ms if serve is None else max(least_ms, now_ms + round(1000 * serve.end_s))
+        last_call_ms = now_ms + STEP_MS + lead_ms
+        if end_ms > last_call_ms:
+            greens.extend(turn, min(max(end_ms, last_call_ms + STEP_MS), now_ms + timing.lease_ms))
+        if turn.until_ms <= last_call_ms:
+            greens.end(turn)
+
+    def _least_ms(self, head: str, need: Need | None) -> int:
+        least_ms = self._greens.least_ms(head)
+        if need is not None and need.blind and head not in self._greens.walks:
+            return max(least_ms, self._timing.blind_green_ms)
+        return least_ms
+
+    def _behind_slots_ms(self, head: str, held: Held) -> int:
+        shuts, of_lane = self._shuts[head], self._of_lane
+        return max(
+            (
+                queue.slots[-1]
+                + (_BEHIND_OWN_SLOT_MS if of_lane[lane] == head else _BEHIND_SLOT_MS)
+                for lane, queue in held.lanes.items()
+                if queue.slots and of_lane.get(lane) in shuts
+            ),
+            default=-(2**62),
+        )
+
+    def _plan(
+        self, names: list[str], needs: dict[str, Need], held: Held, now_ms: int
+    ) -> list[Serve]:
+        greens, timing, calls, restarts_s = self._greens, self._timing, [], []
+        red_ms = {
+            head: max(turn.until_ms or 0, turn.start_ms + self._least_ms(head, needs.get(head)))
+            + greens.amber_ms[head]
+            for head, turn in greens.running.items()
+        }
+        for head in names:
+            need, rivals, walk = needs[head], self._rivals[head], head in greens.walks
+            free_ms = max(
+                now_ms,
+                greens.free_ms[head],
+                self._behind_slots_ms(head, held),
+                *(ms + greens.clear_ms[other] for other, ms in red_ms.items() if other in rivals),
+            )
+            restart_ms = max(free_ms, red_ms[head] + MIN_RED_MS) if head in red_ms else free_ms
+            restarts_s.append((restart_ms - now_ms) / 1000)
+            free_s, due_s = (free_ms - now_ms) / 1000, math.inf
+            if (turn := greens.running.get(head)) is not None:
+                free_s = max(0.0, (turn.start_ms - now_ms) / 1000 + START_S)
+            elif need.since_ms is not None:
+                longest_ms = timing.max_walk_wait_ms if walk else timing.max_wait_ms
+                due_s = (need.since_ms + _AIM * longest_ms - now_ms) / 1000
+            calls.append(
+                Call(
+                    need.times,
+                    _EMERGENCY_WEIGHT if need.emergency else _WALK_WEIGHT if walk else 1.0,
+                    HEADWAY_S / need.lanes,
+                    self._least_ms(head, need) / 1000,
+                    (greens.amber_ms[head] + greens.clear_ms[head]) / 1000,
+                    sum(1 << i for i, other in enumerate(names) if other in rivals),
+                    free_s,
+                    due_s,
+                    turn is not None,
+                )
+            )
+        return plan(calls, restarts_s)

@@ -1,0 +1,61 @@
+"""The controller's line to the unit: its newest answer, and its clock."""
+
+from typing import Literal
+
+from rsu.protocol.clock import MAX_DRIFT, PROBE_TAGS, Bounds, UnitClock
+from rsu.protocol.lights import Cut, Held, Hold, Wish
+
+News = Literal["stale", "fresh", "foreign", "clock_set"]
+
+# Beyond whatever an earlier controller still has under way.
+_SEQ_LEAP = 1000
+_CLOCK_STEP_MS = 250
+
+
+class Polls:
+    """Times here are the controller's own. `held` is the answer to the newest poll answered."""
+
+    def __init__(self, tag: int, silent_ms: int) -> None:
+        self.held: Held | None = None
+        self.clock = UnitClock()
+        self._tag, self._silent_ms = tag, silent_ms
+        self._seq = self._wished_seq = self._asked_ms = 0
+
+    @property
+    def settled(self) -> bool:
+        """Whether `held` shows what came of every wish."""
+        return self.held is not None and (self.held.seq or 0) >= self._wished_seq
+
+    def alive(self, now_ms: int) -> bool:
+        return self.held is not None and now_ms - self._asked_ms <= self._silent_ms
+
+    def ask(
+        self, now_ms: int, book: list[Wish], shorten: list[Cut], occupied: tuple[str, ...]
+    ) -> Hold:
+        """Until the first answer its `seq` is 0, which changes nothing that the unit holds."""
+        self._seq += self.held is not None
+        if book:
+            self._wished_seq = self._seq
+        probe = now_ms * PROBE_TAGS + self._tag
+        return Hold(self._seq, probe, tuple(book), tuple(shorten), occupied)
+
+    def hear(self, held: Held, now_ms: int) -> News:
+        if held.probe is None:
+            return "stale"
+        asked_ms, tag = divmod(held.probe, PROBE_TAGS)
+        if tag != self._tag:
+            return "foreign"
+        old, trip_ms = self.held, now_ms - asked_ms
+        if not 0 <= trip_ms <= self._silent_ms or (old is not None and asked_ms < self._asked_ms):
+            return "stale"
+        low = held.now - now_ms
+        sample = Bounds(low - 1, low + 1 + trip_ms * (1 + MAX_DRIFT), now_ms)
+        if self.clock.bounds is not None:
+            known = self.clock.bounds.at(now_ms)
+            if max(sample.low - known.high, known.low - sample.high) > _CLOCK_STEP_MS:
+                return "clock_set"
+        self.clock.hear(sample)
+        if old is None or (held.seq or 0) > self._seq:
+            self._seq = (held.seq or 0) + _SEQ_LEAP
+        self.held, self._asked_ms = held, asked_ms
+        return "fresh"
