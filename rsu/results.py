@@ -14,7 +14,7 @@ Verdict = Literal["safe", "unsafe", "incomplete"]
 
 
 class Encounters(Struct, frozen=True):
-    """Pairs of vehicles that were truly on the same ground, with less than the layout's time
+    """Pairs of road users that were truly on the same ground, with less than the layout's time
     between.
 
     In the `unpreventable` ones, the second could no longer stop when the first got into trouble. In

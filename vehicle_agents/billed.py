@@ -5,7 +5,7 @@ from collections.abc import Callable
 from rsu.billing import Bill, Settlement
 from rsu.layout import Layout
 from rsu.results import Tally
-from rsu.trips import Outcome
+from rsu.trips import PEDESTRIAN, UNCONNECTED, Outcome
 
 OnBilled = Callable[[Outcome, list[Bill]], None]
 """Told how a trip ended, with the sum of its bills as its `payment`, and those bills.
@@ -25,6 +25,11 @@ class Billed:
         self._waiting: dict[tuple[str, int], tuple[Outcome, bool, list[Bill], set[int]]] = {}
 
     def take(self, outcome: Outcome, *, emergency: bool) -> None:
+        if outcome.strategy in (UNCONNECTED, PEDESTRIAN):
+            self.tally.add(outcome)
+            if self._on_billed is not None:
+                self._on_billed(outcome, [])
+            return
         self._collect()
         name = outcome.trip.vehicle
         owed = self.settlement.unbilled(outcome.intersection, name)

@@ -9,7 +9,7 @@ from rsu.protocol.booking import RESEND_MS
 from rsu.protocol.clock import MAX_DRIFT, UnitClock
 from rsu.safety.road import Passage
 from rsu.timers import soonest
-from rsu.trips import Outcome, moved
+from rsu.trips import BY_LAMP, Outcome, moved
 from vehicle_agents.vehicle import Vehicle
 
 # A vehicle gives up if it has no answer this long after its desired time, or after it has left.
@@ -42,7 +42,8 @@ class Conduct(NamedTuple):
 class Driver:
     """Send whatever a method returns, and call `advance` at `wake_at_ms`. Times are the fleet's.
 
-    `outcome` is set once the trip has one, and `passage` as it enters.
+    `outcome` is set once the trip has one, and `passage` as it enters on a slot. While its
+    movement is closed, it asks every `retry_ms`.
     """
 
     def __init__(self, vehicle: Vehicle, conduct: Conduct, now_ms: int) -> None:
@@ -51,6 +52,7 @@ class Driver:
         self.outcome: Outcome | None = None
         self.passage: Passage | None = None
         self.wake_at_ms: int | None = None
+        self.retry_ms = RESEND_MS
         vehicle.hold_ms, vehicle.emergency = conduct.hold_ms, conduct.emergency
         shift_ms = self._own(now_ms) - now_ms
         self._wish = vehicle.trip = moved(self.trip, shift_ms) if shift_ms else self.trip
@@ -60,8 +62,26 @@ class Driver:
         self._held: tuple[Allocation, Outcome] | None = None
         self._left_ms = 0
 
-    def start(self, now_ms: int) -> list[Message]:
-        return self._then(self.vehicle.ask(self._own(now_ms)), now_ms)
+    def start(self, now_ms: int, *, late: bool = False) -> list[Message]:
+        """One that is `late` has been held up, and its true times may have passed."""
+        ask = self._ask_again if late else self.vehicle.ask
+        return self._then(ask(self._own(now_ms)), now_ms)
+
+    def enters_at_ms(self, now_ms: int) -> int | None:
+        """When it will cross the line, if it holds a slot."""
+        if self.stage != "holding" or self._act_ms is None:
+            return None
+        return self._act_ms + now_ms - self._own(now_ms)
+
+    def ride(self, now_ms: int, end_ms: int) -> list[Message]:
+        """It has no slot, and crosses the line on a green. So it takes back its report."""
+        outcome = self._scored(now_ms)
+        shift_ms = outcome.trip.desired_ms - self.trip.desired_ms
+        self.outcome = outcome._replace(
+            start_ms=now_ms + shift_ms, end_ms=end_ms + shift_ms, payment=None, reason=BY_LAMP
+        )
+        self.stage, self._act_ms, self._left_ms = "leaving", None, self._own(now_ms)
+        return self._then(self.vehicle.cancel(self._left_ms), now_ms)
 
     def notice(self, now_ms: int) -> None:
         self.vehicle.notice(self._own(now_ms))
@@ -112,7 +132,7 @@ class Driver:
         if outdated or answer.reason in ("closed", "revoked"):
             self._closed_ms = own_ms if self._closed_ms is None else self._closed_ms
             if own_ms < self._closed_ms + CLOSED_PATIENCE_MS:
-                self._act_ms = own_ms + RESEND_MS * (answer.reason == "closed")
+                self._act_ms = own_ms + self.retry_ms * (answer.reason == "closed")
                 return []
         if sent := self.vehicle.think_again(own_ms):
             return sent

@@ -136,15 +136,23 @@ class Fleet:
             self._next = next(self._trips, None)
             if self._next is not None and self._next.desired_ms < trip.desired_ms:
                 raise InputError(f"trips must be in order of desired time: see {trip.vehicle!r}")
-            strategy = self._mix.pick(trip, self._mix_rng)
+            strategy = self._pick(trip)
             if (tricks := tricks_of(strategy, trip, self._channel, usual_ms)) is not None:
                 # A little within the horizon, since its clock may be off.
                 room_ms = self._channel.settings.horizon_ms - self._ahead_ms - 1000
                 usual_ms -= max(0, min(tricks.sooner_ms, room_ms))
             heapq.heappush(self._coming, (usual_ms, next(self._numbers), (trip, strategy, tricks)))
 
+    def _pick(self, trip: Trip) -> Strategy:
+        return self._mix.pick(trip, self._mix_rng)
+
     def _start(
         self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int
+    ) -> list[Message]:
+        return self._report(trip, strategy, tricks, now_ms, late=False)
+
+    def _report(
+        self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int, *, late: bool
     ) -> list[Message]:
         if self._seq_from_ms is None:
             self._seq_from_ms = now_ms
@@ -161,7 +169,7 @@ class Fleet:
         )
         driver = self._drivers[trip.vehicle] = Driver(vehicle, conduct, now_ms)
         self._unscored[trip.vehicle] = None
-        return self._follow(driver, driver.start(now_ms), now_ms)
+        return self._follow(driver, driver.start(now_ms, late=late), now_ms)
 
     def _wake(self, name: str, now_ms: int) -> list[Message]:
         if (driver := self._drivers.get(name)) is not None:
@@ -183,15 +191,9 @@ class Fleet:
             self._listeners.pop(name, None)
         if outcome is not None and name in self._unscored:
             del self._unscored[name]
-            self.tally.add(outcome)
-            if driver.conduct.emergency:
-                self.emergencies.add(outcome)
-            if self._billed is not None:
-                self._billed.take(outcome, emergency=driver.conduct.emergency)
             if driver.passage is not None:
                 self._on_passage(driver.passage, driver.vehicle.booking.seq)
-            if self._on_outcome is not None:
-                self._on_outcome(now_ms, outcome)
+            self._score(outcome, now_ms, emergency=driver.conduct.emergency)
         if driver.stage != "over":
             self._timers.set(name, driver.wake_at_ms)
             return sent
@@ -199,3 +201,12 @@ class Fleet:
         crossed_ms = now_ms if outcome is None or driver.passage else outcome.end_ms or now_ms
         self._timers.set(name, max(now_ms, crossed_ms) + self._channel.settings.crossing_ms)
         return sent
+
+    def _score(self, outcome: Outcome, now_ms: int, *, emergency: bool) -> None:
+        self.tally.add(outcome)
+        if emergency:
+            self.emergencies.add(outcome)
+        if self._billed is not None:
+            self._billed.take(outcome, emergency=emergency)
+        if self._on_outcome is not None:
+            self._on_outcome(now_ms, outcome)

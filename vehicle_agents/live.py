@@ -1,12 +1,15 @@
 """A fleet against a real unit, in real time."""
 
 import asyncio
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
+from rsu.errors import RunError
 from rsu.protocol import Message, parse_topic
+from rsu.protocol.topics import heads_topic
 from rsu.results import Results
 from rsu.safety import SafetyChecker
 from rsu.settings import is_named
@@ -14,11 +17,18 @@ from rsu.trips import Trip, moved
 from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
+from vehicle_agents.mixed_fleet import MixedFleet
 from vehicle_agents.session import Session
 from vehicle_agents.traffic import AHEAD_MS
 from vehicle_agents.vehicle import tricks_of
 
 _LOOK_UP_MS = 500
+# A controller that has just started is silent until another's greens must have run out.
+_LIGHTS_WAIT_S = 40
+_NO_LIGHTS = (
+    "unconnected cars and pedestrians need lights, and nothing came on {} in "
+    f"{_LIGHTS_WAIT_S} s: start `rsu signals` for this intersection"
+)
 
 
 async def run_fleet(
@@ -32,6 +42,7 @@ async def run_fleet(
     stop: asyncio.Event | None = None,
     drives: bool = True,
     emergency: Sequence[str] = (),
+    detector: str | None = None,
 ) -> Results:
     """Run `trips` with their times moved, by whole ticks, so that the first reports at once.
 
@@ -41,6 +52,9 @@ async def run_fleet(
     With `drives`, a trip ends as it enters, so that it can heed a revocation. The run still ends
     once all have a grant, unless the unit needs each `done`. Vehicles whose names match a glob in
     `emergency` say so.
+
+    With a `detector` to speak as, it is a `MixedFleet`, and the run ends when all have crossed.
+    `session` must then subscribe to `lights_topics` too, and a controller must be running.
     """
     if mix.share and mix.strategy.tricks is not None:
         # A first choice of tricks can take long, so it is made before the trips' times are fixed.
@@ -50,13 +64,17 @@ async def run_fleet(
             await asyncio.to_thread(tricks_of, mix.strategy, first, session.channel, 0)
     witness = _Witness(SafetyChecker(session.channel.settings))
     settings, breaks = session.channel.settings, session.breaks
-    stays = bool(settings.done_within_ms)
+    stays = bool(settings.done_within_ms) or detector is not None
 
     def equip(trip: Trip, now_ms: int) -> Conduct:
         urgent = is_named(trip.vehicle, emergency)
         return Conduct(session.clock, drives=drives or stays, emergency=urgent)
 
-    fleet = Fleet(
+    make: Callable[..., Fleet] = Fleet
+    if detector is not None:
+        make = functools.partial(MixedFleet, detector=detector, emergency=emergency)
+    began_ms = session.now_ms()
+    fleet = make(
         _moved(trips, session.now_ms() + ahead_ms, settings.tick_ms),
         session.channel,
         on_outcome,
@@ -76,6 +94,12 @@ async def run_fleet(
             witness.heard(message, now_ms + session.clock.offset_ms)
             fleet.overhear(message, now_ms, session.clock.offset_ms)
             sent += fleet.receive(message, now_ms)
+        if isinstance(fleet, MixedFleet):
+            if message is not None:
+                fleet.see(message, now_ms, session.clock.offset_ms)
+            if fleet.dark and now_ms > began_ms + 1000 * _LIGHTS_WAIT_S:
+                session.send(fleet.cancel(now_ms))
+                raise RunError(_NO_LIGHTS.format(heads_topic(session.channel.intersection)))
         sent += fleet.advance(now_ms)
         witness.sent(sent, now_ms + session.clock.offset_ms)
         session.send(sent)

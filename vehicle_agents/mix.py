@@ -1,4 +1,4 @@
-"""Which vehicles of a fleet are strategic."""
+"""Which vehicles of a fleet are strategic, and which are connected."""
 
 import random
 from collections.abc import Collection, Iterable
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from rsu.errors import InputError
-from rsu.trips import Trip
+from rsu.layout import Layout
+from rsu.trips import PEDESTRIAN, UNCONNECTED, Trip
 from vehicle_agents.strategies import (
     BEST_RESPONDER,
     BUILT_IN_NAMES,
@@ -14,7 +15,7 @@ from vehicle_agents.strategies import (
     Strategy,
     load_strategy,
 )
-from vehicle_agents.traffic import DEFAULT_RATE_PER_HOUR, Poisson
+from vehicle_agents.traffic import DEFAULT_RATE_PER_HOUR, Poisson, is_on_foot
 
 
 @dataclass(frozen=True)
@@ -23,15 +24,40 @@ class Mix:
 
     A trip may name a built-in strategy, or `strategy` by its name or as "strategic". A trip that
     names "blind" or "trickster" expects `rate_per_hour`.
+
+    A vehicle is connected with the chance `connected`, unless it names the strategy "unconnected".
     """
 
     share: float = 0.0
     strategy: Strategy = BEST_RESPONDER
     rate_per_hour: float = DEFAULT_RATE_PER_HOUR
+    connected: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.share <= 1:
             raise InputError(f"the strategic share must be from 0 to 1, not {self.share:g}")
+        if not 0 <= self.connected <= 1:
+            raise InputError(f"the connected share must be from 0 to 1, not {self.connected:g}")
+
+    def check(self, layout: Layout) -> None:
+        """Raise InputError unless every vehicle that may be unconnected has a lamp."""
+        bare = [name for name, way in layout.movements.items() if way.lane is None]
+        if bare and self.connected < 1:
+            raise InputError(
+                f"unconnected cars need lamps, and a lamp needs a lane: {bare[0]!r} in the layout "
+                f"{layout.name!r} has none. Give it one, or use the layout four-way"
+            )
+
+    def needs_lights(self, trips: Iterable[Trip], layout: Layout) -> bool:
+        """Whether anybody cannot report. A stream that cannot be read ahead is taken to have people
+        on foot if the layout has a crossing."""
+        if self.connected < 1:
+            return True
+        if isinstance(trips, Collection):
+            return any(trip.strategy == UNCONNECTED or is_on_foot(trip, layout) for trip in trips)
+        if isinstance(trips, Poisson):
+            return trips.pedestrians_per_hour > 0
+        return any(way.crossing for way in layout.movements.values())
 
     def pick(self, trip: Trip, rng: random.Random) -> Strategy:
         # One draw for every trip, so that naming one's strategy leaves the others' as they were.
@@ -47,6 +73,7 @@ class Mix:
             return True
         if isinstance(trips, Collection):
             names = {trip.strategy for trip in trips if trip.strategy is not None}
+            names -= {UNCONNECTED, PEDESTRIAN}
             return any(self.named(name).listens for name in sorted(names))
         return not isinstance(trips, Poisson)
 

@@ -162,3 +162,8 @@ async def open_session(
 def open_channel_topics(intersection: str) -> list[str]:
     """Everybody's reports and allocations, and what comes of operators' commands."""
     return [f"v2i/{intersection}/{kind}/+" for kind in ("report", "allocation", "result")]
+
+
+def lights_topics(intersection: str) -> list[str]:
+    """What the controller of the lights says to the unit and to the lamps, and what it is told."""
+    return [f"v2i/{intersection}/{kind}" for kind in ("hold", "held", "heads")]

@@ -1,7 +1,8 @@
 """A unit and a fleet in virtual time."""
 
+import functools
 import random
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
@@ -11,6 +12,7 @@ from rsu.protocol import Message, decode_allocation
 from rsu.results import Results
 from rsu.safety import SafetyChecker
 from rsu.safety.road import Passage, Road
+from rsu.signals import Controller, Timing
 from rsu.timers import soonest
 from rsu.trips import Trip
 from rsu.unit import Kept, Unit
@@ -20,6 +22,7 @@ from vehicle_agents.channel import Channel
 from vehicle_agents.driver import Conduct
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
+from vehicle_agents.mixed_fleet import MixedFleet
 from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.traffic import AHEAD_MS
 from vehicle_agents.trouble import Trouble
@@ -38,6 +41,7 @@ def simulate(
     trouble: Trouble | None = None,
     settle: bool = False,
     on_billed: OnBilled | None = None,
+    timing: Timing | None = None,
 ) -> Results:
     """Run `trips`, in order of desired time, through a fresh unit's first intersection.
 
@@ -45,6 +49,9 @@ def simulate(
 
     With no `trouble`, all share the unit's clock and a trip ends with its grant. With it, or where
     the unit can revoke, each has a clock of its own and drives across, and encounters are counted.
+
+    So it is where some cannot report: by `mix`, or on foot, as is each trip on a crossing. They go
+    by the lights of a `rsu.signals.Controller` with this `timing`.
 
     With `settle`, bills take the place of payments in the results, which also get `bills`.
     `on_outcome` is told of a trip as it ends, before its bill is known, and `on_billed` after.
@@ -55,12 +62,16 @@ def simulate(
     network = Network(unit, impairment, overhear=overhear)
     channel = Channel(unit.intersections[0], settings, unit.policy)
     channel.billed = settle
-    if trouble is None and (settings.emergency or settings.done_within_ms):
+    lit = mix.needs_lights(trips, settings.layout)
+    if trouble is None and (lit or settings.emergency or settings.done_within_ms):
         trouble = Trouble()
     billed = Billed(Settlement.of(unit), settings.layout, on_billed) if settle else None
     world = _World(unit, network, trouble or Trouble(), billed.settlement if billed else None)
-    fleet = Fleet(
-        trips if trouble is None else trouble.named(trips, settings.seed),
+    make: Callable[..., Fleet] = Fleet
+    if lit and trouble is not None:
+        make = functools.partial(MixedFleet, emergency=trouble.urgent(settings), rests=True)
+    fleet = make(
+        trips if trouble is None else trouble.named(trips, settings),
         channel,
         on_outcome,
         mix=mix,
@@ -70,14 +81,17 @@ def simulate(
         on_passage=world.enter,
         billed=billed,
     )
+    actor: Fleet | _Roadside = fleet
+    if isinstance(fleet, MixedFleet):
+        actor = _Roadside(fleet, network, Controller(settings.layout, channel.intersection, timing))
     while True:
-        fleet_ms = None if fleet.finished else fleet.wake_at_ms
+        fleet_ms = None if fleet.finished else actor.wake_at_ms
         if (now_ms := soonest(network_ms := network.wake_at_ms, fleet_ms)) is None:
             break
         if (event_ms := world.next_restart_ms(now_ms)) is not None and event_ms <= now_ms:
             world.restart(event_ms)
         elif now_ms != network_ms:
-            network.send(fleet.advance(now_ms), now_ms)
+            network.send(actor.advance(now_ms), now_ms)
         else:
             for message in network.advance(now_ms):
                 if overhear:
@@ -93,6 +107,40 @@ def simulate(
     urgent = scored.emergencies.score()
     results = replace(results, bills=billed.settlement.totals if billed else None)
     return replace(results, emergency=urgent if urgent.served + urgent.rejected else None)
+
+
+class _Roadside:
+    """A fleet with the controller of its lights. Wires join detectors, lamps, controller and unit.
+
+    The controller sleeps with the detectors, so that empty hours cost nothing.
+    """
+
+    def __init__(self, fleet: MixedFleet, network: Network, controller: Controller) -> None:
+        self._fleet, self._network, self._controller = fleet, network, controller
+
+    @property
+    def wake_at_ms(self) -> int | None:
+        fleet = self._fleet
+        return soonest(fleet.wake_at_ms, self._controller.wake_at_ms if fleet.detecting else None)
+
+    def advance(self, now_ms: int) -> list[Message]:
+        """Returns what vehicles say."""
+        fleet, network, controller = self._fleet, self._network, self._controller
+        by_air, said = [], []
+        for message in fleet.advance(now_ms):
+            if message.topic == fleet.detection_topic:
+                network.wire([message], now_ms)
+                said += controller.receive(message, now_ms)
+            else:
+                by_air.append(message)
+        if fleet.detecting:
+            said += controller.advance(now_ms)
+        while said:
+            for message in said:
+                fleet.see(message, now_ms, network.offset_ms)
+            answers = network.wire(said, now_ms)
+            said = [each for held in answers for each in controller.receive(held, now_ms)]
+        return by_air
 
 
 class _World:

@@ -10,6 +10,7 @@ from rsu.protocol.messages import MAX_HOLD_MS
 from rsu.settings import Settings, is_named
 from rsu.trips import Trip
 from vehicle_agents.driver import STOP_MS, Conduct
+from vehicle_agents.traffic import is_on_foot
 
 EMERGENCY_PREFIX = "ambulance-"
 
@@ -59,12 +60,16 @@ class Trouble:
         if 0 < self.restart_every_s < 10:
             raise InputError("restart_every_s must be 10 or more, so that the unit gets to serve")
 
-    def named(self, trips: Iterable[Trip], seed: int) -> Iterator[Trip]:
+    def named(self, trips: Iterable[Trip], settings: Settings) -> Iterator[Trip]:
         """These trips, with the emergency vehicles among them renamed."""
-        rng = random.Random(f"emergencies/{seed}")
+        rng = random.Random(f"emergencies/{settings.seed}")
         for trip in trips:
-            urgent = rng.random() < self.emergencies
+            urgent = not is_on_foot(trip, settings.layout) and rng.random() < self.emergencies
             yield trip._replace(vehicle=EMERGENCY_PREFIX + trip.vehicle) if urgent else trip
+
+    def urgent(self, settings: Settings) -> list[str]:
+        """The globs of the names that say `emergency`."""
+        return [*settings.emergency, *([f"{EMERGENCY_PREFIX}*"] if self.emergencies else [])]
 
     def conduct(
         self, trip: Trip, settings: Settings, rng: random.Random, now_ms: int, status_ms: int
@@ -73,7 +78,6 @@ class Trouble:
         watch = _Watch(self, rng, now_ms)
         clock = UnitClock(settings.tick_ms, settings.lead_ms, settings.clock_margin_ms)
         clock.hear_status(status_ms, watch.read(now_ms))
-        globs = [*settings.emergency, *([f"{EMERGENCY_PREFIX}*"] if self.emergencies else [])]
         # The same draws for every vehicle, so that one fault leaves the others' victims as they
         # were.
         absent, stalls, late, stall, lateness, stall_at = (rng.random() for _ in range(6))
@@ -81,7 +85,7 @@ class Trouble:
             clock,
             watch.read,
             drives=True,
-            emergency=is_named(trip.vehicle, globs),
+            emergency=is_named(trip.vehicle, self.urgent(settings)),
             hold_ms=self.hold_ms,
             stop_ms=self.braking_ms,
             no_show=absent < self.no_shows,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,14 @@ from rsu.cli.options import DATE_ORDER, FILE, group
 from rsu.cli.output import note
 from rsu.errors import InputError
 from rsu.files.timestamps import Order
+from rsu.layout import Layout
 from rsu.settings import Settings
-from rsu.trips import Trip
+from rsu.trips import PEDESTRIAN, UNCONNECTED, Trip
 from vehicle_agents.demand import read_demand
 from vehicle_agents.mix import Mix
 from vehicle_agents.network import Impairment
 from vehicle_agents.strategies import load_strategy
-from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson
+from vehicle_agents.traffic import AHEAD_MS, DEFAULT_RATE_PER_HOUR, Poisson, is_on_foot
 from vehicle_agents.trouble import EMERGENCY_PREFIX, Trouble
 
 _QUICK_READ_BYTES = 3_000_000
@@ -38,7 +39,18 @@ class StrategyFlags:
 
 
 @dataclass(frozen=True)
+class MixedFlags:
+    connected: float = 1.0
+    pedestrians: float = 0.0
+
+    def __post_init__(self) -> None:
+        Mix(connected=self.connected)
+
+
+@dataclass(frozen=True)
 class ChosenTraffic:
+    """`count` is of the vehicles among `trips`."""
+
     trips: Iterable[Trip]
     count: int
     mix: Mix
@@ -65,22 +77,34 @@ class FleetFlags:
         self,
         settings: Settings,
         strategies: StrategyFlags,
+        mixed: MixedFlags | None = None,
         *,
         count: int,
         layout_known: bool = True,
     ) -> ChosenTraffic:
-        """`count` is how many vehicles to make up if no flag says."""
+        """`count` is how many vehicles to make up if no flag says. With no `mixed`, the command
+        has no lights."""
         if self.ahead_ms > settings.horizon_ms:
             raise InputError(
                 f"vehicles report {self.ahead_ms} ms ahead, past the unit's horizon of "
                 f"{settings.horizon_ms} ms: lower --ahead-ms"
             )
+        layout, share = settings.layout, (mixed or MixedFlags()).connected
+        pedestrians = mixed.pedestrians if mixed else 0.0
+        if layout_known:
+            Mix(connected=share).check(layout)
         if self.demand is None:
             rate = DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
             count = self.count or count
             if self.duration is not None:
-                count = self._within_duration(Poisson(settings, rate, self.count))
-            return ChosenTraffic(Poisson(settings, rate, count), count, strategies.mix(rate))
+                count = self._within_limits(Poisson(settings, rate, self.count), layout)[1]
+            made_up = Poisson(settings, rate, count, pedestrians * layout_known)
+            return ChosenTraffic(made_up, count, replace(strategies.mix(rate), connected=share))
+        if pedestrians:
+            raise InputError(
+                "give --demand or --pedestrians, not both: in a demand file, "
+                "a row on a crossing is a pedestrian"
+            )
         if self.demand.is_file() and (size := self.demand.stat().st_size) > _QUICK_READ_BYTES:
             note(f"Reading {self.demand} ({size / 1e6:,.0f} MB)...")
         trips = read_demand(
@@ -90,21 +114,31 @@ class FleetFlags:
             date_order=self.date_order,
             on_note=note,
         )
-        trips = trips[: self._within_duration(trips[: self.count])]
+        if mixed is None:
+            rows = len(trips)
+            trips = [t for t in trips if t.strategy != UNCONNECTED and not is_on_foot(t, layout)]
+            if not trips:
+                raise InputError(f"{self.demand} has no connected vehicle")
+            if rows > len(trips):
+                note(f"Rows left out, as pedestrians or unconnected cars: {rows - len(trips):,}.")
+        rows, count = self._within_limits(trips, layout)
+        del trips[rows:]
         span_ms = trips[-1].desired_ms - trips[0].desired_ms
-        names = {trip.strategy for trip in trips} - {None}
-        mix = strategies.mix(len(trips) * 3_600_000 / max(span_ms, 10_000), named=bool(names))
-        return ChosenTraffic(trips, len(trips), mix)
+        names = {trip.strategy for trip in trips} - {None, UNCONNECTED, PEDESTRIAN}
+        mix = strategies.mix(max(count, 1) * 3_600_000 / max(span_ms, 10_000), named=bool(names))
+        return ChosenTraffic(trips, count, replace(mix, connected=share))
 
-    def _within_duration(self, trips: Iterable[Trip]) -> int:
-        count, end_ms = 0, None
+    def _within_limits(self, trips: Iterable[Trip], layout: Layout) -> tuple[int, int]:
+        """How many of the trips to take, and how many of those are vehicles."""
+        rows, vehicles, end_ms = 0, 0, None
         for trip in trips:
             if end_ms is None:
                 end_ms = trip.desired_ms + 1000 * (self.duration or math.inf)
-            if trip.desired_ms >= end_ms:
+            if trip.desired_ms >= end_ms or vehicles == self.count:
                 break
-            count += 1
-        return count
+            rows += 1
+            vehicles += not is_on_foot(trip, layout)
+        return rows, vehicles
 
 
 strategy_options = group(
@@ -145,6 +179,21 @@ fleet_options = group(
         "type": click.IntRange(0),
         "default": AHEAD_MS,
         "help": f"How long before its desired time a vehicle reports.  [default: {AHEAD_MS}]",
+    },
+)
+
+mixed_options = group(
+    "mixed_flags",
+    MixedFlags,
+    connected={
+        "default": 1.0,
+        "metavar": "SHARE",
+        "help": "The share of vehicles that can report. The others obey the lights.  [default: 1]",
+    },
+    pedestrians={
+        "default": 0.0,
+        "metavar": "PER_HOUR",
+        "help": "Make up people on foot, over all the layout's crossings.  [default: 0]",
     },
 )
 

@@ -16,12 +16,12 @@ from rsu.flows import Flow, Flows, warning
 from rsu.results import Results, Score, Totals
 from rsu.settings import Settings
 from rsu.text import spreadsheet_text
-from rsu.trips import UNKNOWN_STRATEGY, Outcome
+from rsu.trips import PEDESTRIAN, UNKNOWN_STRATEGY, Outcome
 
 slots_option = click.option(
     "--slots",
     type=FILE,
-    help="Write a CSV with a row for each granted vehicle.",
+    help="Write a CSV with a row for each who got a slot, or went by a lamp.",
 )
 
 settle_option = click.option(
@@ -69,13 +69,14 @@ def slots_file(path: Path | None) -> Iterator[Callable[[Outcome], None]]:
 
 @contextmanager
 def fleet_output(path: Path | None, count: int) -> Iterator[Callable[[int, Outcome], None]]:
-    """The slots file and the progress of a fleet of `count`."""
+    """The slots file and the progress of a fleet of `count` vehicles."""
     with slots_file(path) as write, progress("vehicles", count) as show:
         counter = itertools.count(1)
 
         def take(_: int, outcome: Outcome) -> None:
             write(outcome)
-            show(next(counter))
+            if outcome.strategy != PEDESTRIAN:
+                show(next(counter))
 
         yield take
 

@@ -7,9 +7,11 @@ import click
 
 from rsu.cli.fleet_options import (
     FleetFlags,
+    MixedFlags,
     StrategyFlags,
     fleet_options,
     impairment_options,
+    mixed_options,
     strategy_options,
     trouble_options,
 )
@@ -30,6 +32,7 @@ from vehicle_agents.trouble import Trouble
 @click.command("simulate")
 @unit_options
 @fleet_options
+@mixed_options
 @strategy_options
 @impairment_options
 @trouble_options
@@ -43,6 +46,7 @@ def command(
     *,
     unit_flags: UnitFlags,
     fleet_flags: FleetFlags,
+    mixed_flags: MixedFlags,
     strategy_flags: StrategyFlags,
     impairment: Impairment,
     trouble: Trouble | None,
@@ -60,7 +64,7 @@ def command(
         raise InputError("a log holds one life of a unit, so --record does not go with restarts")
     refuse_same_file(demand=fleet_flags.demand, slots=slots, record=record)
     settings, policy = unit_flags.resolve()
-    traffic = fleet_flags.traffic(settings, strategy_flags, count=1000)
+    traffic = fleet_flags.traffic(settings, strategy_flags, mixed_flags, count=1000)
     unit = Unit(settings, [intersection], policy=policy)
     with contextlib.ExitStack() as stack:
         show = stack.enter_context(fleet_output(slots, traffic.count))

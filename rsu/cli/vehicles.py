@@ -8,7 +8,14 @@ import click
 from msgspec.structs import replace
 
 from rsu.cli.broker_options import broker_options
-from rsu.cli.fleet_options import FleetFlags, StrategyFlags, fleet_options, strategy_options
+from rsu.cli.fleet_options import (
+    FleetFlags,
+    MixedFlags,
+    StrategyFlags,
+    fleet_options,
+    mixed_options,
+    strategy_options,
+)
 from rsu.cli.outcomes import finish_with, fleet_output, slots_option
 from rsu.cli.output import json_option
 from rsu.cli.stopping import stop_on_signal
@@ -21,13 +28,14 @@ from rsu.protocol import check_name
 from rsu.results import Results
 from rsu.settings import Settings
 from vehicle_agents.live import run_fleet
-from vehicle_agents.session import open_channel_topics, open_session
+from vehicle_agents.session import lights_topics, open_channel_topics, open_session
 
 
 @click.command("vehicles")
 @broker_options()
 @click.option("--intersection", required=True, metavar="ID", help="Where the vehicles cross.")
 @fleet_options
+@mixed_options
 @strategy_options
 @click.option(
     "--prefix",
@@ -50,6 +58,7 @@ def command(
     endpoint: Endpoint,
     intersection: str,
     fleet_flags: FleetFlags,
+    mixed_flags: MixedFlags,
     strategy_flags: StrategyFlags,
     prefix: str | None,
     emergency: tuple[str, ...],
@@ -63,6 +72,9 @@ def command(
 
     The first vehicle reports at once. The unit's status gives the policy, layout and clock.
     Ctrl-C ends the run early, with the results so far.
+
+    With unconnected cars or pedestrians the fleet plays the detectors and the lamps too, and needs
+    `rsu signals` running at the intersection.
     """
     refuse_same_file(demand=fleet_flags.demand, slots=slots)
     check_name(intersection, "intersection")
@@ -74,11 +86,11 @@ def command(
     seed = Settings(seed=secrets.randbits(52) if seed is None else seed).seed
     # Bad input is refused before the broker is tried.
     fleet_flags.traffic(
-        Settings(horizon_ms=86_400_000), strategy_flags, count=1, layout_known=False
+        Settings(horizon_ms=86_400_000), strategy_flags, mixed_flags, count=1, layout_known=False
     )
 
     async def run() -> tuple[Results, Settings]:
-        topics = open_channel_topics(intersection)
+        topics = [*open_channel_topics(intersection), *lights_topics(intersection)]
         async with open_session(
             endpoint, intersection, topics, policy=own_policy, layout=own_layout
         ) as session:
@@ -91,7 +103,8 @@ def command(
                 raise InputError(f"--layout {layout} is not the layout that the unit announces")
             if not session.layout_known:
                 raise InputError("the unit does not publish its layout: give the file as --layout")
-            traffic = fleet_flags.traffic(settings, strategy_flags, count=10)
+            traffic = fleet_flags.traffic(settings, strategy_flags, mixed_flags, count=10)
+            lit = traffic.mix.needs_lights(traffic.trips, settings.layout)
             trips = (trip._replace(vehicle=prefix + trip.vehicle) for trip in traffic.trips)
             with fleet_output(slots, traffic.count) as on_outcome:
                 return await run_fleet(
@@ -103,6 +116,7 @@ def command(
                     on_outcome=on_outcome,
                     stop=stop_on_signal(),
                     emergency=emergency,
+                    detector=f"{prefix}sim" if lit else None,
                 ), settings
 
     results, settings = asyncio.run(run())
