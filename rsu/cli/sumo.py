@@ -25,6 +25,7 @@ _LAYOUT_FLAGS = {
     "junctions",
     "intersection",
     "margin_ms",
+    "connected",
     "layout",
     "lanes",
     "demand",
@@ -76,6 +77,19 @@ _LAYOUT_FLAGS = {
     help="The share of vehicles that stall in a junction, and say `blocked`.  [default: 0]",
 )
 @click.option("--stall-ms", type=int, help="For up to this long.  [default: 60000]")
+@click.option(
+    "--connected",
+    type=click.FloatRange(0, 1),
+    default=1.0,
+    metavar="SHARE",
+    help="The share of vehicles that can report. SUMO drives the others, by our lights.  "
+    "[default: 1]",
+)
+@click.option(
+    "--shares",
+    metavar="LIST",
+    help="With --compare, run these connected shares too, as 0.5,0.9, and plot delay against them.",
+)
 @click.option("--compare", is_flag=True, help="Run signals and other rivals on the same demand.")
 @click.option(
     "--seeds",

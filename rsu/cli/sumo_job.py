@@ -4,6 +4,7 @@ import math
 import shlex
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -11,8 +12,9 @@ from msgspec.structs import asdict, replace
 
 from rsu.cli.fleet_options import StrategyFlags
 from rsu.cli.outcomes import slots_file
-from rsu.cli.output import note, print_json, print_table, progress, say
+from rsu.cli.output import note, print_json, progress, say
 from rsu.cli.sumo_junction import JunctionFlags
+from rsu.cli.sumo_tables import print_run
 from rsu.cli.unit_options import UnitFlags
 from rsu.errors import InputError
 from rsu.files.drafts import refuse_same_file, unused
@@ -21,9 +23,9 @@ from rsu.scheduling import Policy
 from rsu.settings import Settings, check_range
 from rsu.studies.sumo import Series, old_files
 from rsu.sumo import scenario as scenarios
-from rsu.sumo.comparison import Comparison, pooled
+from rsu.sumo.comparison import pooled
 from rsu.sumo.study import Study, log_path, prepare
-from rsu.sumo.summary import Journeys, Summary
+from rsu.sumo.summary import Summary
 from rsu.views.plots.delays import plot_delays
 from rsu.views.plots.files import check_path
 from rsu.views.report import write_report
@@ -31,16 +33,7 @@ from vehicle_agents.network import PERFECT, Impairment
 from vehicle_agents.sumo.run import Options
 from vehicle_agents.trouble import Trouble
 
-_HEADER = (
-    "control",
-    "vehicles",
-    "arrived",
-    "mean delay s",
-    "95th pct. s",
-    "collisions",
-    "teleports",
-)
-_MEASURES = ("control", "stops each", "CO₂ g each", "hard brakings", "least PET s", "PET under 1 s")
+_MAX_SHARES = 21
 
 
 @dataclass(frozen=True)
@@ -54,6 +47,8 @@ class Job:
     no_turn_limit: bool
     stalls: float | None
     stall_ms: int | None
+    connected: float
+    shares: str | None
     compare: bool
     seeds: int
     no_slots: bool
@@ -82,7 +77,8 @@ class Job:
             layouts = {} if self.save_layout is None else study.save_layouts(self.save_layout)
             if not layout_only:
                 link = self.endpoint or self.impairment
-                self._run(Series(study, work, link, progress), settings, policy, rate)
+                series = Series(study, work, link, progress, partial(self._prepare, scenario))
+                self._run(series, settings, policy, rate)
             elif self.as_json:
                 files = [{"intersection": n, "file": str(p)} for n, p in layouts.items()]
                 print_json({"layouts": files})
@@ -95,6 +91,16 @@ class Job:
     def _trouble(self) -> Trouble:
         length = {} if self.stall_ms is None else {"stall_ms": self.stall_ms}
         return Trouble(stalls=self.stalls or 0.0, **length)
+
+    @property
+    def _shares(self) -> list[float]:
+        try:
+            shares = [] if self.shares is None else list(map(float, self.shares.split(",")))
+        except ValueError:
+            shares = [math.nan]
+        if not all(0 <= share <= 1 for share in shares) or len(shares) > _MAX_SHARES:
+            raise InputError(f"--shares takes up to {_MAX_SHARES} numbers from 0 to 1, as 0.5,0.9")
+        return shares
 
     def _check_flags(self) -> None:
         given, live = set(self.unit_flags.given) - {"layout"}, self.endpoint is not None
@@ -115,6 +121,16 @@ class Job:
             (
                 self._trouble.stalls and (self.compare or self.no_slots),
                 "vehicles stall only under slots: drop --stalls, or --compare and --no-slots",
+            ),
+            (math.isnan(self.connected), "--connected must be a number"),
+            (self._shares and not self.compare, "--shares needs --compare"),
+            (
+                self.shares and (live or self.no_slots),
+                "--shares runs by slots in process: drop it, or --broker and --no-slots",
+            ),
+            (
+                self.connected == 0 and not self.shares and (talk or self.stalls or self.no_slots),
+                "with --connected 0 nobody reports, so flags about vehicles on slots do not apply",
             ),
             (self.plot and not self.compare, "--plot needs --compare"),
             (self.overwrite and not self.out, "--overwrite needs --out"),
@@ -156,15 +172,19 @@ class Job:
             return scenario, scenarios.DEFAULT_RATE_PER_HOUR
         return self.junction_flags.build(self.unit_flags.given.get("layout"), work, self.duration)
 
-    def _study(self, scenario: scenarios.Scenario, work: Path) -> Study:
-        study = prepare(
+    def _prepare(self, scenario: scenarios.Scenario, connected: float, folder: Path) -> Study:
+        return prepare(
             scenario,
-            work,
+            folder,
             self.junctions,
             self.margin_ms,
             limit_turns=not self.no_turn_limit,
             join_m=self.join_m,
+            connected=connected,
         )
+
+    def _study(self, scenario: scenarios.Scenario, work: Path) -> Study:
+        study = self._prepare(scenario, self.connected, work)
         if study.turns_limited:
             note(
                 f"Turning speeds were added to the network, for {scenarios.TURN_MPS2} m/s² sideways"
@@ -193,12 +213,18 @@ class Job:
                 name = series.add(replace(settings, seed=seed), own, options, folder)
                 if record:
                     _write_reports(series.study, folder)
-        self._show(series, "no slots" if self.no_slots else name)
+        shares = series.at_shares([0, *self._shares], settings, policy, mix) if self.compare else {}
+        self._show(series, "no slots" if self.no_slots else name, shares)
 
-    def _show(self, series: Series, control: str) -> None:
+    def _show(self, series: Series, control: str, shares: dict[float, list[Summary]]) -> None:
         title = self.sumocfg.name if self.sumocfg else "four-arm junction"
         seeds, runs, sites = list(series.runs), list(series.runs.values()), series.study.sites
         total, comparison, plot = pooled(runs), None, None
+        # A line from none to all would suggest what lies between.
+        curve = shares if shares.keys() - {0, 1} else {}
+        further = {share: pooled(shares[share]) for share in set(self._shares) - {self.connected}}
+        faults = [f"with {s:.0%} connected, {f}" for s, r in further.items() for f in r.faults]
+        total = replace(total, faults=total.faults + faults)
         result = {
             "scenario": title,
             "policy": None if self.no_slots else control,
@@ -211,14 +237,16 @@ class Job:
             },
             "kept_signals": series.study.kept,
             "turns_limited": series.study.turns_limited,
+            "connected": self.connected,
             **asdict(total),
             "runs": [{"seed": seed, **asdict(run)} for seed, run in series.runs.items()],
         }
         if self.compare:
-            comparison, rivals = series.against_rivals()
+            comparison, rivals = series.against_rivals(shares[0])
             name = Path("compare.png")
             plot = self.plot or (self.out / name if self.out else unused(name)[0])
-            plot_delays(title, {control: runs, **rivals}, plot)
+            plot_delays(title, {control: runs, **rivals}, plot, curve, comparison.best_signal)
+            result["shares"] = [{"connected": s, **asdict(pooled(r))} for s, r in shares.items()]
             result |= asdict(comparison) | {"plot": str(plot)}
         if self.out is not None:
             text = msgspec.json.format(msgspec.json.encode(result))
@@ -228,7 +256,7 @@ class Job:
         else:
             which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
             say(f"{title}: {len(sites)} junction{'s' * (len(sites) > 1)} controlled, {which}")
-            _print(control, total, comparison)
+            print_run(control, total, comparison, {s: pooled(r) for s, r in curve.items()})
             for what, path in (("The plot is", plot), ("The files are in", self.out)):
                 if path is not None:
                     say(f"{what} {path}")
@@ -243,49 +271,3 @@ def _write_reports(study: Study, folder: Path) -> None:
         with progress(report.name, log.stat().st_size) as show:
             # Under another policy these vehicles would have driven, and so reported, otherwise.
             write_report(log, report, compare=False, on_progress=show)
-
-
-def _print(control: str, ours: Summary, comparison: Comparison | None) -> None:
-    rows: dict[str, Journeys] = {control: ours, **(comparison.rivals if comparison else {})}
-    print_table(
-        _HEADER,
-        (
-            (name, r.vehicles, r.arrived, r.mean_delay_s, r.p95_delay_s, r.collisions, r.teleports)
-            for name, r in rows.items()
-        ),
-    )
-    say()
-    print_table(
-        _MEASURES,
-        (
-            (
-                name,
-                r.mean_stops,
-                r.mean_co2_g,
-                r.hard_brakings,
-                r.min_encroachment_s,
-                r.close_encroachments,
-            )
-            for name, r in rows.items()
-        ),
-    )
-    say()
-    if comparison is not None and (saved := comparison.delay_saved) is not None:
-        side = "below" if saved >= 0 else "above"
-        say(f"Mean delay is {abs(saved):.0%} {side} the best signal ({comparison.best_signal}).")
-    say(f"Colliding pairs: {ours.collisions:,} by SUMO's check, {ours.overlaps:,} by rectangles")
-    if ours.collisions_elsewhere:
-        say(f"Colliding pairs away from the controlled junctions: {ours.collisions_elsewhere:,}")
-    say(f"Entries without a grant: {ours.entries_without_grant:,} of {ours.entries:,}")
-    say(f"Violations of the safety rules: {ours.violations:,}")
-    if ours.mean_slot_error_s is not None:
-        say(f"Slot error: mean {ours.mean_slot_error_s:.2f} s, most {ours.max_slot_error_s:.2f} s")
-        causes = ", ".join(
-            f"{n:,} {cause.replace('_', ' ')}" for cause, n in ours.asked_again.items()
-        )
-        say(f"Asked again: {causes or 'never'}")
-        say(f"Braked for a vehicle that was overdue: {ours.guarded:,}")
-        say(f"Said `blocked`: {ours.blocked:,}")
-        say(f"Verdict on the messages: {ours.verdict}")
-    for fault in ours.faults:
-        say(f"FAILED: {fault}")

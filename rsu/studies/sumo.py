@@ -2,20 +2,23 @@
 
 import asyncio
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 
+from msgspec import structs
+
 from rsu.mqtt.endpoint import Endpoint
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.sumo.comparison import Comparison, compare
-from rsu.sumo.rivals import RIVALS, Rivals
+from rsu.sumo.rivals import OWN_LIGHTS, RIVALS, Rivals
 from rsu.sumo.study import Study
 from rsu.sumo.summary import Journeys, Summary
-from vehicle_agents.network import Impairment
+from vehicle_agents.mix import Mix
+from vehicle_agents.network import PERFECT, Impairment
 from vehicle_agents.sumo.live import run_live
 from vehicle_agents.sumo.run import Options, run
 
@@ -29,12 +32,16 @@ def old_files(out: Path) -> list[Path]:
 
 @dataclass
 class Series:
-    """`link` leads to a separate unit, or is the radio to one here. `runs` are by seed."""
+    """`link` leads to a separate unit, or is the radio to one here. `runs` are by seed.
+
+    `prepare` makes the same study for another share of connected vehicles, in a folder.
+    """
 
     study: Study
     work: Path
     link: Endpoint | Impairment
     progress: Callable[[str, int | None], AbstractContextManager[Callable[[float], None]]]
+    prepare: Callable[[float, Path], Study]
     runs: dict[int, Summary] = field(default_factory=dict)
 
     def start_afresh(self, out: Path) -> None:
@@ -60,12 +67,33 @@ class Series:
         self.runs[seed] = summary
         return settings.policy
 
-    def against_rivals(self) -> tuple[Comparison, dict[str, list[Journeys]]]:
+    def at_shares(
+        self, shares: Iterable[float], settings: Settings, policy: Policy, mix: Mix
+    ) -> dict[float, list[Summary]]:
+        """The runs so far, and the same seeds in process at these other shares."""
+        found = {self.study.connected: list(self.runs.values())}
+        studies = {self.study.connected < 1: self.study}
+        link = self.link if isinstance(self.link, Impairment) else PERFECT
+        (folder := self.work / "shares").mkdir(exist_ok=True)
+        for share, seed in product(sorted(set(shares) - found.keys()), self.runs):
+            if (share < 1) not in studies:
+                studies[share < 1] = self.prepare(share, folder)
+            study = replace(studies[share < 1], connected=share)
+            name = f"{share:.0%} connected" if share else OWN_LIGHTS
+            with self.progress(f"{name}, seed {seed}: vehicles arrived", study.vehicles) as show:
+                own, options = structs.replace(settings, seed=seed), Options(mix, on_progress=show)
+                summary = run(study, own, folder, options, policy=policy, impairment=link)
+            found.setdefault(share, []).append(summary)
+        return dict(sorted(found.items()))
+
+    def against_rivals(
+        self, own_lights: list[Summary]
+    ) -> tuple[Comparison, dict[str, list[Journeys]]]:
         """Also each rival's result for each seed."""
         rivals = Rivals(self.study, self.work)
-        results: dict[str, list[Journeys]] = {name: [] for name in RIVALS}
+        results: dict[str, list[Journeys]] = {OWN_LIGHTS: list(own_lights)}
         for name, seed in product(RIVALS, self.runs):
             label = f"{name}, seed {seed}: vehicles arrived"
             with self.progress(label, self.study.vehicles) as show:
-                results[name].append(rivals.run(name, seed, show))
+                results.setdefault(name, []).append(rivals.run(name, seed, show))
         return compare(list(self.runs.values()), results, rivals.signals), results

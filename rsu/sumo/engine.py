@@ -21,6 +21,8 @@ STEP_MS = 100
 STEP_S = STEP_MS / 1000
 # Some vehicles never arrive, such as idle taxis. A run ends after this long with no arrival.
 GIVE_UP_MS = 86_400_000
+# SUMO's number for that stage of a person's plan.
+_WALKING = 2
 
 # These hold over the scenario's own, so that the judge is awake and every vehicle is counted.
 _FIXED = {
@@ -86,7 +88,9 @@ class Engine:
         if self.now_ms - self._last_arrival_ms > GIVE_UP_MS:
             return True
         if not self._demand_open:
-            return not self.api.vehicle.getLoadedIDList()
+            people = self.api.person
+            walking = (people.getStage(name).type == _WALKING for name in people.getIDList())
+            return not (self.api.vehicle.getLoadedIDList() or any(walking))
         return bool(self.api.simulation.getMinExpectedNumber() == 0)
 
     def kinds(self) -> list[Kind]:
@@ -148,6 +152,8 @@ class Engine:
             self._close_demand()
         self.api.simulationStep()
         self.now_ms += STEP_MS
+        for name in () if self._demand_open else self.api.simulation.getDepartedPersonIDList():
+            self.api.person.remove(name)
         if count := self.api.simulation.getArrivedNumber():
             self.arrived, self._last_arrival_ms = self.arrived + count, self.now_ms
 

@@ -60,7 +60,12 @@ def joined(parts: Sequence[Junction], within_m: float) -> Junction:
     x, y = (fmean(part.centre[axis] for part in parts) for axis in (0, 1))
     signals = {name: signal for part in parts for name, signal in part.signals.items()}
     return replace(
-        parts[0], centre=(x, y), signals=signals, ways=tuple(map(ways.__getitem__, sorted(ways)))
+        parts[0],
+        centre=(x, y),
+        signals=signals,
+        ways=tuple(map(ways.__getitem__, sorted(ways))),
+        crosswalks=tuple(walk for part in parts for walk in part.crosswalks),
+        kerbs=tuple(kerb for part in parts for kerb in part.kerbs),
     )
 
 

@@ -11,6 +11,7 @@ import msgspec
 
 from rsu.protocol import Message, parse_topic
 from rsu.sumo.junctions import Junction
+from rsu.sumo.lamp_judge import LampJudge
 
 # Vehicles this near the junction's paths are judged too.
 _SURROUNDS_M = 35.0
@@ -24,6 +25,14 @@ _MS_PER_M = 15
 
 # A vehicle's lane, front, length and width.
 _Seen = tuple[str, complex, float, float]
+# The speed mode in which SUMO's own driver heeds lamps and the right of way.
+_OWN_DRIVER = 31
+
+Pair = tuple[str, str]
+
+
+def pair_of(a: str, b: str) -> Pair:
+    return min(a, b), max(a, b)
 
 
 class Rectangle(NamedTuple):
@@ -141,10 +150,29 @@ class Referee:
     """Watches one junction. `overlaps` has the time at which each pair of rectangles first met.
 
     `slot_errors_ms` has, for each entry with a grant, how long after its start the front crossed.
+    `against_lamps` has those of them for which a lane across their way was lit, with that lane.
+
+    With `lights`, vehicles have lamps. `steered` then says of each pair that has touched, by either
+    judge, whether one was ours to steer and not SUMO's.
     """
 
-    def __init__(self, api: Any, junction: Junction, grants: GrantBook) -> None:
-        self.overlaps: dict[tuple[str, str], int] = {}
+    def __init__(
+        self,
+        api: Any,
+        junction: Junction,
+        grants: GrantBook,
+        *,
+        lights: bool = False,
+        is_connected: Callable[[str], bool] = lambda name: True,
+    ) -> None:
+        self.overlaps: dict[Pair, int] = {}
+        self.steered: dict[Pair, bool] = {}
+        self.against_lamps: list[tuple[str, str]] = []
+        self.entries_by_lamp = self.entries_on_red = 0
+        self._lights, self._is_connected = lights, is_connected
+        self._lamps = LampJudge(api, junction, vehicles=lights)
+        self._footways = [*junction.kerbs, *(walk.edge for walk in junction.crosswalks)]
+        self._came_unlit: set[str] = set()
         self.ungranted: list[str] = []
         self.slot_errors_ms: list[float] = []
         self._api, self._grants = api, grants
@@ -179,12 +207,45 @@ class Referee:
                 continue
             if before[name][0] in self._entries if name in before else lane.startswith(":"):
                 past_m = self._past_line_m[lane] + vehicles.getLanePosition(name)
-                self._enter(name, now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01))
+                crossed_ms = now_ms - 1000 * past_m / max(vehicles.getSpeed(name), 0.01)
+                self._enter(name, before.get(name, ("",))[0], lane, crossed_ms)
         for (a, first), (b, second) in combinations(near.items(), 2):
             # Each rectangle lies within its length and half its width of its front.
             reach_m = first[2] + second[2] + (first[3] + second[3]) / 2
             if abs(first[1] - second[1]) < reach_m and self._box(a).overlaps(self._box(b)):
-                self.overlaps.setdefault((min(a, b), max(a, b)), now_ms)
+                self._overlap(a, b, now_ms)
+        if near and self._footways:
+            self._watch_people(now_ms)
+        if self._lights:
+            for crash in self._api.simulation.getCollisions():
+                self._blame(crash.collider, crash.victim)
+
+    def _watch_people(self, now_ms: int) -> None:
+        people, on_edge = self._api.person, self._api.edge.getLastStepPersonIDs
+        for person in (name for edge in self._footways for name in on_edge(edge)):
+            place = people.getPosition(person)
+            here = complex(*place)
+            for name, (_, front, length_m, width_m) in self._near.items():
+                if abs(front - here) < length_m + width_m + 1 and not people.getVehicle(person):
+                    size = people.getLength(person), people.getWidth(person)
+                    body = Rectangle.behind(place, people.getAngle(person), *size)
+                    if body.overlaps(self._box(name)):
+                        self._overlap(name, person, now_ms)
+
+    def _overlap(self, a: str, b: str, now_ms: int) -> None:
+        self.overlaps.setdefault(pair_of(a, b), now_ms)
+        if self._lights:
+            self._blame(a, b)
+
+    def _blame(self, a: str, b: str) -> None:
+        if (pair := pair_of(a, b)) not in self.steered:
+            self.steered[pair] = any(map(self._is_steered, pair))
+
+    def _is_steered(self, name: str) -> bool:
+        vehicles = self._api.vehicle
+        if name in self._came_unlit or self._grants.slot_ms(name) is not None:
+            return True
+        return name in vehicles.getIDList() and vehicles.getSpeedMode(name) != _OWN_DRIVER
 
     def _look(self) -> dict[str, _Seen]:
         vehicles, on_lane = self._api.vehicle, self._api.lane.getLastStepVehicleIDs
@@ -254,9 +315,18 @@ class Referee:
         ahead_m = next((ahead_m for signal, _, ahead_m, _ in signals if signal in self._signals), 0)
         return bool(vehicles.getSpeed(name) ** 2 / (2 * vehicles.getDecel(name)) < ahead_m - 0.5)
 
-    def _enter(self, name: str, crossed_ms: float) -> None:
-        slot_ms = self._grants.slot_ms(name)
-        if slot_ms is None or crossed_ms > slot_ms[1]:
+    def _enter(self, name: str, entry: str, lane: str, crossed_ms: float) -> None:
+        slot_ms, way = self._grants.slot_ms(name), self._lamps.way(name, entry, lane)
+        if slot_ms is not None and crossed_ms <= slot_ms[1]:
+            self._came_unlit.add(name)
+            self.slot_errors_ms.append(crossed_ms - slot_ms[0])
+            if lit := self._lamps.lit_against(way):
+                self.against_lamps.append((name, lit))
+        elif self._lamps.lets_in(way):
+            self._came_unlit.discard(name)
+            self.entries_by_lamp += 1
+        elif self._is_connected(name):
+            self._came_unlit.add(name)
             self.ungranted.append(name)
         else:
-            self.slot_errors_ms.append(crossed_ms - slot_ms[0])
+            self.entries_on_red += 1

@@ -1,6 +1,7 @@
 """The junctions to control, as read from the network, and those that must keep their signal."""
 
 import hashlib
+import heapq
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -38,6 +39,11 @@ class Stretch:
     def edge(self) -> str:
         return self.lane.rpartition("_")[0]
 
+    @property
+    def name(self) -> str:
+        """In a layout."""
+        return topic_name(self.lane.removeprefix(":").replace("#", "."))
+
 
 @dataclass(frozen=True)
 class Way:
@@ -70,6 +76,7 @@ class Junction:
     """`id` is SUMO's, and `name` stands in topics.
 
     `signals` has each of SUMO's junctions that it is made of, with its signal if it has one.
+    `crosswalks` are its pedestrian crossings, and `kerbs` the edges on which people wait for them.
     """
 
     id: str
@@ -77,6 +84,19 @@ class Junction:
     centre: Point
     signals: Mapping[str, str | None]
     ways: tuple[Way, ...]
+    crosswalks: tuple[Stretch, ...] = ()
+    kerbs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Signal:
+    """`lanes` has the lane that each link leads onto, and `yields` the links that each yields to.
+    `phases` are its programme's durations in seconds, and states."""
+
+    id: str
+    lanes: Mapping[int, str]
+    yields: Mapping[int, frozenset[int]]
+    phases: Sequence[tuple[float, str]]
 
 
 def topic_name(text: str, limit: int = _MAX_NAME) -> str:
@@ -93,7 +113,11 @@ class Streets:
     def __init__(self, path: Path) -> None:
         try:
             self._net = sumolib.net.readNet(
-                str(path), withInternal=True, withPedestrianConnections=True, lxml=False
+                str(path),
+                withInternal=True,
+                withPedestrianConnections=True,
+                withLatestPrograms=True,
+                lxml=False,
             )
         except (SAXException, KeyError, ValueError, IndexError, AttributeError, EOFError) as error:
             raise InputError(f"{path.name} is not a SUMO network: {error}") from None
@@ -135,6 +159,49 @@ class Streets:
         )
         return sorted({end.getID() for end in ends} - {name})
 
+    def signal(self, name: str) -> Signal:
+        """For a signal whose links each have a number of their own."""
+        lanes, yields = {}, {}
+        for node in (self._net.getNode(n) for n, its in self.signals.items() if its == name):
+            links = {k.getTLLinkIndex(): k for k in node.getConnections() if k.getTLSID() == name}
+            for index, link in links.items():
+                lanes[index] = link.getViaLaneID() or link.getToLane().getID()
+                yields[index] = frozenset(i for i, foe in links.items() if node.forbids(foe, link))
+        (programme,) = self._net.getTLS(name).getPrograms().values()
+        return Signal(name, lanes, yields, [(p.duration, p.state) for p in programme.getPhases()])
+
+    def approaches(self, junction: Junction, within_m: float) -> dict[str, tuple[Stretch, float]]:
+        """The lanes that lead to its stop lines, each with the entry that it feeds most directly,
+        and how far its start is from that line. They end at another signal, and at a U-turn."""
+        entries = {way.entry.lane: way.entry for way in junction.ways}
+        found: dict[str, tuple[Stretch, float]] = {}
+        reached = [(0, entry.length_m, lane, lane) for lane, entry in sorted(entries.items())]
+        while reached:
+            turns, start_m, lane, entry = heapq.heappop(reached)
+            if found.setdefault(lane, (entries[entry], start_m)) != (entries[entry], start_m):
+                continue
+            for link in self._net.getLane(lane).getIncomingConnections():
+                before, way = link.getFromLane(), link.getDirection()
+                if start_m > within_m or link.getTLSID() or way in "tT":
+                    continue
+                if before.getEdge().getFunction():
+                    continue
+                far_m = start_m
+                for via in reversed(_inside(self._net, link)):
+                    far_m += via.getLength()
+                    found.setdefault(via.getID(), (entries[entry], far_m))
+                far_m += before.getLength()
+                heapq.heappush(reached, (turns + (way != "s"), far_m, before.getID(), entry))
+        return found
+
+
+def _inside(net: Any, link: Any) -> list[Any]:
+    lanes, via = [], link.getViaLaneID()
+    while via:
+        lanes.append(net.getLane(via))
+        via = lanes[-1].getOutgoing()[0].getViaLaneID()
+    return lanes
+
 
 def _signal_of(node: Any) -> str | None:
     return next((link.getTLSID() for link in node.getConnections() if link.getTLSID()), None)
@@ -146,8 +213,6 @@ def _junction(net: Any, name: str, signal: str | None, rail_edges: Collection[st
         raise UndrivableError(
             f"is a {node.getType().replace('_', ' ')}, and trains cannot keep slots"
         )
-    if any(edge.getFunction() == "crossing" for edge in node.getIncoming()):
-        raise UndrivableError("has pedestrian crossings, and pedestrians hold no slots")
     ways = []
     for link in node.getConnections():
         entry, leave = link.getFromLane(), link.getToLane()
@@ -165,16 +230,12 @@ def _junction(net: Any, name: str, signal: str | None, rail_edges: Collection[st
                 "has no internal lanes, so its paths are unknown; rebuild the "
                 "network with netconvert --no-internal-links false"
             )
-        inside, via = [], link.getViaLaneID()
-        while via:
-            inside.append(net.getLane(via))
-            via = inside[-1].getOutgoing()[0].getViaLaneID()
         ways.append(
             Way(
                 name,
                 topic_name(f"{entry.getID()}>{leave.getID()}".replace("#", ".")),
                 _stretch(entry),
-                tuple(map(_stretch, inside)),
+                tuple(map(_stretch, _inside(net, link))),
                 _stretch(leave),
                 frozenset(classes),
             )
@@ -183,7 +244,10 @@ def _junction(net: Any, name: str, signal: str | None, rail_edges: Collection[st
         raise UndrivableError("has no way through it for vehicles")
     x, y = node.getCoord()[:2]
     ways.sort(key=lambda way: way.name)
-    return Junction(name, topic_name(name), (x, y), {name: signal}, tuple(ways))
+    edges = sorted(node.getIncoming(), key=lambda edge: edge.getID())
+    crosswalks = tuple(_stretch(e.getLane(0)) for e in edges if e.getFunction() == "crossing")
+    kerbs = tuple(edge.getID() for edge in edges if edge.getFunction() == "walkingarea")
+    return Junction(name, topic_name(name), (x, y), {name: signal}, tuple(ways), crosswalks, kerbs)
 
 
 def _stretch(lane: Any) -> Stretch:

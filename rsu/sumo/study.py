@@ -1,7 +1,8 @@
 """A scenario made ready: its junctions chosen, and their layouts derived."""
 
+import random
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,13 @@ from rsu.errors import InputError
 from rsu.files import save_layout
 from rsu.protocol import check_name
 from rsu.sumo.engine import Kind, running
+from rsu.sumo.heads import with_heads
 from rsu.sumo.joining import groups, joined
-from rsu.sumo.junctions import RAIL_CLASSES, Junction, Streets, UndrivableError
+from rsu.sumo.junctions import RAIL_CLASSES, Junction, Signal, Streets, Stretch, UndrivableError
 from rsu.sumo.measures import Observer
+from rsu.sumo.programmes import rebuilt_as
 from rsu.sumo.scenario import DEFAULT_JOIN_M, DEFAULT_MARGIN_MS, TURN_MPS2, Scenario
+from rsu.sumo.wayside import RANGE_M
 from rsu.sumo.zones import Site, movements, survey
 
 
@@ -24,6 +28,10 @@ class Study:
     shipped of each junction that rivals replace; a site may take in its neighbours too. `kept` says
     why each junction that keeps its signal does so. With `turns_limited`, both networks were given
     turning speeds.
+
+    Unless the share of `connected` vehicles is 1, vehicles have lamps, and detectors on the
+    `approaches` of each junction, by its id. People have lamps wherever there are crossings.
+    `wired` are the signals that show either.
     """
 
     shipped: Scenario
@@ -33,6 +41,18 @@ class Study:
     chosen: Mapping[str, str | None]
     kept: Mapping[str, str]
     turns_limited: bool
+    connected: float = 1.0
+    wired: Sequence[Signal] = ()
+    approaches: Mapping[str, Mapping[str, tuple[Stretch, float]]] = field(default_factory=dict)
+
+    def has_lamps(self, site: Site) -> bool:
+        return self.connected < 1 or bool(site.junction.crosswalks)
+
+    def is_connected(self, name: str, seed: int) -> bool:
+        """The lot goes by name, so a rival's run can pick out the same drivers, and one who is
+        connected stays so at every larger share."""
+        share = self.connected
+        return share >= 1 or random.Random(f"connected/{seed}/{name}").random() < share
 
     def observer(self, api: Any, scenario: Scenario) -> Observer:
         """For the chosen junctions, as they are in this scenario's network."""
@@ -70,6 +90,7 @@ def prepare(
     *,
     limit_turns: bool = True,
     join_m: float = DEFAULT_JOIN_M,
+    connected: float = 1.0,
 ) -> Study:
     """Choose the junctions and derive their layouts.
 
@@ -90,14 +111,27 @@ def prepare(
         option = ("--junctions.limit-turn-speed", TURN_MPS2)
         scenario = scenario.rebuilt(folder / "turning.net.xml", *option)
     together, signalised = groups(streets, chosen, routes, rail_edges, join_m), scenario
-    if bare := [name for group in together for name in group if streets.signals[name] is None]:
+    members = {name: streets.signals[name] for group in together for name in group}
+    lights = connected < 1
+    if wiring := lights or any(streets.junction(name).crosswalks for name in members):
+        signalised = rebuilt_as(scenario, members, "actuated", folder / "lamps", every_link=True)
+    elif bare := [name for name, signal in members.items() if signal is None]:
         signalised = scenario.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
     signals = {name: streets.signals[name] for name in chosen}
-    if limited or bare:
+    if limited or signalised is not scenario:
         streets = Streets(signalised.net)
-    junctions = (joined([streets.junction(name) for name in group], join_m) for group in together)
+    junctions = [joined([streets.junction(name) for name in group], join_m) for group in together]
     sites = [survey(junction, kinds, margin_ms) for junction in junctions]
-    return Study(scenario, signalised, sites, vehicles, signals, kept, limited)
+    study = Study(scenario, signalised, sites, vehicles, signals, kept, limited, connected)
+    if not wiring:
+        return study
+    wired = [streets.signal(name) for name in sorted({str(streets.signals[n]) for n in members})]
+    return replace(
+        study,
+        sites=[with_heads(s, wired) if study.has_lamps(s) else s for s in sites],
+        wired=wired,
+        approaches={j.id: streets.approaches(j, RANGE_M) if lights else {} for j in junctions},
+    )
 
 
 def _drivable(

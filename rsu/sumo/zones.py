@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,15 @@ from numpy.typing import NDArray
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement, Zone
 from rsu.sumo.engine import Kind
-from rsu.sumo.junctions import RAIL_CLASSES, Junction, Point, UndrivableError, Way, topic_name
+from rsu.sumo.junctions import (
+    RAIL_CLASSES,
+    Junction,
+    Point,
+    Stretch,
+    UndrivableError,
+    Way,
+    topic_name,
+)
 from rsu.sumo.scenario import DEFAULT_MARGIN_MS
 
 # Larger vehicles cut corners, so they get movements of their own and cars do not pay for them.
@@ -32,6 +40,7 @@ _APRON_M = 8.0
 _ZONE_M = 5.0
 _BRAKING_MPS2 = 4.0
 _FOLLOW_SLACK_S = 0.03
+_WALKING_MPS = 1.2
 
 Floats = NDArray[np.float64]
 Sizes = Sequence[tuple[float, float]]
@@ -53,7 +62,8 @@ class Passage:
     A vehicle is in nobody's way while its front is before `gate_m`, which is at most 0, and once
     its tail is past `clear_m`. With its front past `paced_m`, it can do no harm by being early.
     `shared` has the ground that it shares with other lanes' movements. A slot for it holds for
-    each of its `twins` too, at up to `limit_mps`.
+    each of its `twins` too, at up to `limit_mps`. `walks` has where it enters and leaves each
+    pedestrian crossing, by SUMO's lane.
     """
 
     name: str
@@ -64,6 +74,7 @@ class Passage:
     shared: dict[str, list[Shared]]
     twins: Sequence[str]
     limit_mps: float
+    walks: dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -100,8 +111,8 @@ def movements(junction: Junction, kinds: Sequence[Kind]) -> dict[str, tuple[Way,
             sizes = [kind[1:3] for kind in allowed if _is_large(*kind[1:3]) == large]
             if sizes or not large:
                 found[way.name + LARGE * large] = way, sizes or [(2.0, 0.8)]
-    if len(found) > MAX_MOVEMENTS:
-        raise UndrivableError(f"has {len(found)} movements, and the limit is {MAX_MOVEMENTS}")
+    if (count := len(found) + len(junction.crosswalks)) > MAX_MOVEMENTS:
+        raise UndrivableError(f"has {count} movements, and the limit is {MAX_MOVEMENTS}")
     return found
 
 
@@ -132,21 +143,32 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
         for a, b in combinations_with_replacement(ways, 2)
         for span in _binding([s for pair in product(twins[a], twins[b]) for s in spans[pair]])
     ]
+    walks: dict[str, dict[str, tuple[float, float]]] = {name: {} for name in ways}
+    crossings = {}
+    for walk in junction.crosswalks:
+        path, paved = _path([walk], junction), _paved(walk, junction)
+        crossings[walk.name] = Movement(walk.name, (), path, _WALKING_MPS, crossing=True)
+        for name in ways:
+            if met := [s for twin in twins[name] for s in _common_ground(sweeps[twin], paved)]:
+                span = _outwards(min(s.enters_m for s in met), max(s.leaves_m for s in met))
+                walks[name][walk.lane] = span
+                zones.append(Zone(name, walk.name, span, _outwards(0, walk.length_m)))
     layout = Layout(
         name=junction.name,
         movements={
             name: Movement(
-                lane=topic_name(way.entry.lane.replace("#", ".")),
-                path=_path(way, junction),
+                lane=way.entry.name,
+                path=_path(way.inside, junction),
                 speed_mps=round(min(max(way.limit_mps, 1.0), 100.0), 2),
             )
             for name, way in ways.items()
-        },
+        }
+        | crossings,
         follow_ms=max(1, round(1000 * headway_s)),
         zones=tuple(zones),
         margin_ms=margin_ms,
     )
-    passages = {name: _passage(name, twins[name], ways, shared) for name in ways}
+    passages = {name: _passage(name, twins[name], ways, shared, walks[name]) for name in ways}
     return Site(junction, layout, passages)
 
 
@@ -184,6 +206,7 @@ def _passage(
     twins: list[str],
     ways: dict[str, Way],
     all_shared: dict[str, dict[str, list[Shared]]],
+    walks: dict[str, tuple[float, float]],
 ) -> Passage:
     way, shared = ways[name], all_shared[name]
     met = (zone for twin in twins for zones in all_shared[twin].values() for zone in zones)
@@ -195,10 +218,11 @@ def _passage(
         way,
         gate_m=min(0.0, max(first_m, 1 - way.entry.length_m)),
         paced_m=max((zone.enters_m for zone in across), default=0.0),
-        clear_m=max([way.length_m, *(zone.leaves_m for zone in across)]),
+        clear_m=max([way.length_m, *(z.leaves_m for z in across), *(m for _, m in walks.values())]),
         shared=shared,
         twins=twins,
         limit_mps=min(ways[twin].limit_mps for twin in twins),
+        walks=walks,
     )
 
 
@@ -266,6 +290,19 @@ def _sweep(way: Way, sizes: Sizes, junction: Junction, apron_m: float) -> _Sweep
     return _Sweep(names, first_m[used], last_m[used])
 
 
+def _paved(walk: Stretch, junction: Junction) -> _Sweep:
+    """A crossing's ground, with the kerb at each end, where people stand."""
+    corners, cells = (np.array(walk.shape) - junction.centre) @ (1, 1j), []
+    across = 1j * np.arange(-walk.width_m / 2, walk.width_m / 2 + _CELL_M / 2, _CELL_M / 2)
+    for start, end in pairwise(corners):
+        if length_m := abs(end - start):
+            along = np.arange(-_CLEARANCE_M, length_m + _CLEARANCE_M, _CELL_M / 2)
+            points = (start + (along[:, None] + across) * (end - start) / length_m) / _CELL_M
+            cells.append((np.floor(points.real) * 2**20 + np.floor(points.imag)).ravel())
+    names = np.unique(np.concatenate(cells).astype(np.int64))
+    return _Sweep(names, np.zeros(len(names)), np.full(len(names), walk.length_m))
+
+
 def _common_ground(a: _Sweep, b: _Sweep) -> list[Shared]:
     """Ground that runs a long way is cut up, so that vehicles can follow each other along it."""
     in_b = np.minimum(np.searchsorted(b.cells, a.cells), len(b.cells) - 1)
@@ -316,7 +353,7 @@ def _outwards(first_m: float, last_m: float) -> tuple[float, float]:
     return math.floor(first_m * 10) / 10, math.ceil(last_m * 10) / 10
 
 
-def _path(way: Way, junction: Junction) -> tuple[tuple[float, float], ...]:
+def _path(stretches: Sequence[Stretch], junction: Junction) -> tuple[tuple[float, float], ...]:
     x0, y0 = junction.centre
-    points = [(round(x - x0, 2), round(y - y0, 2)) for s in way.inside for x, y in s.shape]
+    points = [(round(x - x0, 2), round(y - y0, 2)) for s in stretches for x, y in s.shape]
     return tuple(dict.fromkeys(points))

@@ -49,9 +49,9 @@ def test_compare_runs_every_rival_on_the_same_demand(tmp_path):
     result = rsu_json("sumo", *flags, cwd=tmp_path)
     rivals = result["rivals"]
     assert [run["seed"] for run in result["runs"]] == [1, 2]
-    assert len(rivals) == 6
+    assert len(rivals) == 7
     assert {rival["arrived"] for rival in rivals.values()} == {result["arrived"]}
-    assert len({rival["mean_delay_s"] for rival in rivals.values()}) == 6
+    assert len({rival["mean_delay_s"] for rival in rivals.values()}) == 7
     best_s = rivals[result["best_signal"]]["mean_delay_s"]
     assert result["delay_saved"] == pytest.approx(1 - result["mean_delay_s"] / best_s, abs=0.001)
     assert rivals["no control"]["mean_delay_s"] < best_s
@@ -117,7 +117,6 @@ def test_without_the_extra_it_says_how_to_install_it():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--tls.set A0 --sidewalks.guess --crossings.guess", "'A0' has pedestrian crossings"),
         ("--tls.set A0 --no-internal-links", "no internal lanes"),
         ("--tls.set A0 --default.allow tram", "rail"),
         ("", "no signalised junction"),
@@ -191,6 +190,12 @@ def test_wrong_files_and_names_are_refused(tmp_path):
         ("--stalls 2", "stalls"),
         ("--stall-ms 5000", "--stalls"),
         ("--stalls 0.1 --compare", "--stalls"),
+        ("--connected nan", "--connected"),
+        ("--connected 0 --loss 0.1", "nobody reports"),
+        ("--shares 0.5", "--compare"),
+        ("--compare --shares 0.5,half", "from 0 to 1"),
+        ("--compare --shares 50", "from 0 to 1"),
+        ("--compare --shares 0.5 --no-slots", "in process"),
         ("--no-turn-limit", "turning speeds"),
         ("--join-m nan", "--join-m"),
         ("--max-slot-ms 5000", "--max-slot-ms"),

@@ -8,6 +8,8 @@ from rsu.sumo.engine import STEP_S
 # SUMO's speed modes. OWN_WAY still follows the vehicle ahead and keeps to limits of speed and
 # acceleration, but yields to nobody at a junction. EMERGENCY may also brake harder than usual.
 NORMAL, OWN_WAY, EMERGENCY = 31, 39, 35
+# As NORMAL, but it does not slow down for a red lamp ahead.
+PAST_RED = 7
 # SUMO's lane-change modes: none at all, and only those that the route needs.
 KEEP_LANE, ROUTE_ONLY = 0b011000000000, 0b011000000001
 

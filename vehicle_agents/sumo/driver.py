@@ -10,7 +10,7 @@ from rsu.sumo.engine import STEP_S
 from rsu.sumo.junctions import Way
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
-from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, ROUTE_ONLY, Car
+from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, PAST_RED, ROUTE_ONLY, Car
 from vehicle_agents.sumo.course import Course, Roads
 from vehicle_agents.sumo.crossing import SETBACK_M, Crossing
 from vehicle_agents.sumo.lookout import Lookout
@@ -45,6 +45,8 @@ class Approaches:
 
     def __init__(self, api: Any, radio: Radio, cars: Mapping[str, Car], *, slots: bool) -> None:
         self.radio, self.slots = radio, slots
+        # Whether vehicles have lamps here.
+        self.lamps = False
         self.drivers: dict[str, Driver] = {}
         self.leaving: list[Applicant] = []
         self.api = api
@@ -61,7 +63,7 @@ class Driver:
     """`approaches` are by the edges that lead into controlled junctions.
 
     `applicant` is set once the vehicle is in its lane with nobody left to yield to. Until then it
-    is SUMO's to drive, short of the line.
+    is SUMO's to drive, short of the line. One that is `riding` is SUMO's altogether.
     """
 
     def __init__(
@@ -90,7 +92,7 @@ class Driver:
         self._last_exit_m = -math.inf
         self._keep_back_m = self._entry_m = 0.0
         self._departing = True
-        self._guarding = self.stalled = False
+        self._guarding = self.stalled = self.riding = False
         self._stall, self._restart_s = stall, math.inf
 
     @property
@@ -98,7 +100,7 @@ class Driver:
         """Its lane and its place from the line, if it stands with no grant, or is about to, where
         turning vehicles sweep. A stop of its route or a late departure can put it there."""
         car, course = self.car, self._course
-        if course is None or self.line_m - car.odometer_m > _SETTLE_M:
+        if course is None or self.riding or self.line_m - car.odometer_m > _SETTLE_M:
             return None
         place_m, gate_m = car.stop_m if self._stops_first else car.odometer_m, -self._keep_back_m
         if self.applicant is not None:
@@ -118,6 +120,10 @@ class Driver:
     @property
     def _stops_first(self) -> bool:
         return self.car.stop_m < self.line_m + _ROUNDING_M
+
+    def ride(self) -> None:
+        self._give_up()
+        self.riding, self.wanted_lane, self.yield_at_m = True, None, math.inf
 
     def is_due(self, now_s: float) -> bool:
         return self.wake_s <= now_s or (self.applicant is not None and self.applicant.has_news)
@@ -153,7 +159,7 @@ class Driver:
         if seen != self._seen or (self.place is None and now_s >= self._search_s):
             self._seen = seen
             self._find_junction(now_s)
-        if self.place is not None and self.applicant is None:
+        if self.place is not None and self.applicant is None and not self.riding:
             self._line_up(self.place)
         self._departing = False
 
@@ -174,9 +180,12 @@ class Driver:
                 paced = min(paced, last.paced_speed(now_s))
         if place is not None and not place.slots:
             lane_mode = None
+        elif self.riding:
+            lane_mode = lane_mode if self._leaving else None
         elif applicant is not None and applicant.crossing.start_s is not None:
             assert place is not None
             speed, emergency = self._keep_slot(place, applicant.crossing, now_s)
+            mode = PAST_RED if place.lamps and mode == NORMAL else mode
             car.set_modes(EMERGENCY if emergency else mode, lane_mode)
             # Short of its last lane it must heed other junctions, but need not heed this one.
             near = not at_junction and self.line_m - car.odometer_m < RANGE_M / 2
@@ -216,6 +225,8 @@ class Driver:
             return
         if applicant is not None:
             idle_s = applicant.idle_s(now_s, _DOZE_S)
+        elif self.riding:
+            idle_s = _DOZE_S / 2
         else:
             speed = car.speed + car.accel * _DOZE_S
             reach_m = speed * _DOZE_S + stopping_m(speed, car.decel) + _SETTLE_M / 2
@@ -357,7 +368,7 @@ class Driver:
                 del self.place.drivers[self.car.name]
             if place is not None:
                 place.drivers[self.car.name] = self
-            self.place = place
+            self.place, self.riding = place, place is not None and place.lamps
 
     def _give_up(self) -> None:
         if self.applicant is not None:

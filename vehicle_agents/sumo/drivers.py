@@ -1,9 +1,10 @@
 """All the vehicles of a run, a step at a time."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from rsu.sumo.wayside import Wayside
 from rsu.trips import Trip
 from vehicle_agents.mix import Mix
 from vehicle_agents.sumo.car import Car
@@ -12,11 +13,15 @@ from vehicle_agents.sumo.driver import Approaches, Driver, Stall
 from vehicle_agents.sumo.jams import Jam, find_jams
 from vehicle_agents.sumo.queues import negotiate
 from vehicle_agents.sumo.radio import Radio
+from vehicle_agents.sumo.riding import Riding
 from vehicle_agents.trouble import Trouble
 
 
 class Drivers:
-    """Call `step` after each step of SUMO's, with the unit's time."""
+    """Call `step` after each step of SUMO's, with the unit's time.
+
+    `waysides` are by the junctions that have lamps. One that is not connected is never steered.
+    """
 
     def __init__(
         self,
@@ -26,6 +31,8 @@ class Drivers:
         seed: int,
         trouble: Trouble,
         *,
+        waysides: Mapping[str, Wayside],
+        is_connected: Callable[[str], bool],
         slots: bool = True,
     ) -> None:
         self._api, self._mix, self._trouble = api, mix, trouble
@@ -45,9 +52,12 @@ class Drivers:
         ways = [way for radio in radios for way in radio.site.junction.ways]
         keep_back_m = {key: m for place in self._places for key, m in place.keep_back_m.items()}
         self._roads = Roads(api, ways, keep_back_m)
-        junctions = (radio.site.junction for radio in radios)
-        self._signals = {signal for each in junctions for signal in each.signals.values() if signal}
-        self._show_green()
+        self._is_connected = is_connected
+        self._ridings = [
+            Riding(api, place, wayside, self._drivers)
+            for place in self._places
+            if (wayside := waysides.get(place.radio.site.junction.id))
+        ]
 
     def step(self, now_ms: int) -> None:
         simulation, now_s = self._api.simulation, now_ms / 1000
@@ -64,6 +74,8 @@ class Drivers:
         for name in (*simulation.getDepartedIDList(), *simulation.getEndingTeleportIDList()):
             if name not in arrived:
                 car = self._cars[name] = self._cars.get(name) or Car(self._api, name)
+                if not self._is_connected(name):
+                    continue
                 strategy = self._mix.pick(Trip(name, 0, 0), self._rng)
                 self._drivers[name] = Driver(
                     self._api, car, self._roads, self._by_edge, strategy, self._stall()
@@ -71,12 +83,13 @@ class Drivers:
         awake = [driver for driver in self._drivers.values() if driver.is_due(now_s)]
         for driver in awake:
             driver.observe(now_s)
+        for riding in self._ridings:
+            riding.choose(now_s)
         for place in self._places:
             if place.slots:
                 negotiate(place, now_s)
         for driver in awake:
             driver.drive(now_s)
-        self._show_green()
 
     def _stall(self) -> Stall | None:
         lot, share, length = (self._stall_rng.random() for _ in range(3))
@@ -88,12 +101,3 @@ class Drivers:
 
     def jams(self) -> list[Jam]:
         return find_jams(self._api, self._drivers)
-
-    def _show_green(self) -> None:
-        """SUMO checks for collisions only at a regulated junction, so the signal stays, all green.
-        A scenario's timetable can switch its programme back at any time."""
-        lights = self._api.trafficlight
-        for signal in self._signals:
-            state = lights.getRedYellowGreenState(signal)
-            if state.strip("G") or lights.getProgram(signal) != "online":
-                lights.setRedYellowGreenState(signal, "G" * len(state))

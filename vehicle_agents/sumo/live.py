@@ -1,4 +1,4 @@
-"""A scenario under slots in real time, against a separate `rsu serve`."""
+"""A scenario under slots in real time, against a separate `rsu serve` and `rsu signals`."""
 
 import asyncio
 import contextlib
@@ -9,28 +9,36 @@ from rsu.errors import InputError, RunError
 from rsu.logs.recorder import LogWriter
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
-from rsu.protocol import Message
+from rsu.protocol import Message, PayloadError, encode
+from rsu.protocol.codec import decode_aspects
+from rsu.protocol.lights import Aspects, Detection
+from rsu.protocol.topics import detection_topic, heads_topic
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.sumo.engine import STEP_MS, running
 from rsu.sumo.study import Study, log_path
 from rsu.sumo.summary import Summary
+from rsu.sumo.wayside import DETECTOR
 from vehicle_agents.session import Session, open_channel_topics, open_session
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.sumo.run import Drive, Options, check_settings
 
 # Vehicles wait at the line while a unit is away. After this long the run ends.
 SILENCE_MS = 60_000
+# Lights that have said nothing at all by then were never started.
+_NO_LIGHTS_MS = 10_000
 
 
 class _Broker:
-    """A session in the shape of a `Network`."""
+    """A session in the shape of a `Network`, and of a `Wire`."""
 
     def __init__(self, session: Session) -> None:
         self.session = session
         self._heard: list[Message] = []
         self._unanswered_since_ms: int | None = None
+        self._aspects = Aspects(0)
+        self._unlit_since_ms: int | None = None
 
     def send(self, messages: Iterable[Message], now_ms: int) -> None:
         for message in messages:
@@ -46,9 +54,26 @@ class _Broker:
             raise RunError(f"the unit of {name!r} has not answered for {SILENCE_MS // 1000} s")
         return heard
 
+    def exchange(self, detection: Detection | None, now_ms: int) -> Aspects:
+        name = self.session.channel.intersection
+        if detection is not None:
+            self.session.send([Message(detection_topic(name, DETECTOR), encode(detection))])
+            if detection.seen or detection.pressed:
+                self._unlit_since_ms = self._unlit_since_ms or now_ms
+        most_ms = SILENCE_MS if self._aspects.now else _NO_LIGHTS_MS
+        if now_ms - (self._unlit_since_ms or now_ms) > most_ms:
+            raise RunError(
+                f"the lights of {name!r} have been silent for {most_ms // 1000} s; they need "
+                "rsu signals on the same broker"
+            )
+        return self._aspects
+
     async def listen(self, until_ms: int) -> None:
         while (message := await self.session.receive(until_ms)) or self.session.now_ms() < until_ms:
-            if message is not None:
+            if message and message.topic == heads_topic(self.session.channel.intersection):
+                with contextlib.suppress(PayloadError):
+                    self._aspects, self._unlit_since_ms = decode_aspects(message.payload), None
+            elif message is not None:
                 self._heard.append(message)
 
 
@@ -61,14 +86,13 @@ async def run_live(
     policy: Policy | None = None,
 ) -> tuple[Summary, Settings]:
     """Also gives the settings that the first unit announces. `policy` is for strategic vehicles."""
-    brokers, radios, checkers = [], [], []
+    brokers, radios, checkers, wires = [], [], [], {}
     async with contextlib.AsyncExitStack() as stack:
         for site in study.sites:
             name = site.junction.name
+            topics = open_channel_topics(name) + [heads_topic(name)] * study.has_lamps(site)
             session = await stack.enter_async_context(
-                open_session(
-                    endpoint, name, open_channel_topics(name), policy=policy, layout=site.layout
-                )
+                open_session(endpoint, name, topics, policy=policy, layout=site.layout)
             )
             settings = session.channel.settings
             if session.status.layout_digest != site.layout.digest():
@@ -80,6 +104,8 @@ async def run_live(
             if policy is not None and policy.name != settings.policy:
                 raise InputError(f"--policy is {policy.name!r}; the unit's is {settings.policy!r}")
             brokers.append(_Broker(session))
+            if study.has_lamps(site):
+                wires[site.junction.id] = brokers[-1]
             radio = Radio(site, brokers[-1], session.channel, seed)
             radio.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
             radios.append(radio)
@@ -94,7 +120,7 @@ async def run_live(
         engine = stack.enter_context(running(study.signalised, seed, folder, gui=options.gui))
         clock = brokers[0].session
         offset_ms = (clock.now_ms() // 1000 + 1) * 1000 - round(engine.begin_s * 1000)
-        drive = Drive(study, engine, radios, seed, options, offset_ms)
+        drive = Drive(study, engine, radios, wires, seed, options, offset_ms)
         while not drive.finished:
             due_ms = engine.now_ms + STEP_MS + offset_ms
             await asyncio.gather(*(broker.listen(due_ms) for broker in brokers))

@@ -1,7 +1,7 @@
 """What a vehicle sees for itself: room beyond the junction, and vehicles overdue inside it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rsu.sumo.zones import Site
@@ -43,6 +43,8 @@ class Lookout:
         self._api, self._cars, self._tolerance_s = api, cars, tolerance_s
         # The lookouts of all junctions, this one among them.
         self.neighbours: Sequence[Lookout] = [self]
+        # As `danger_m`, for people and for vehicles that go by the lamps. It takes the time to go.
+        self.others: Callable[[Crossing, Promise, float], float] | None = None
         self._now_s = 0.0
         self._lanes: dict[str, list[_Ahead]] = {}
         self._granted: list[Crossing] = []
@@ -145,6 +147,8 @@ class Lookout:
         """Where the vehicle would first meet one that is overdue or in the way, if anywhere."""
         car = crossing.car
         nearest_m = self._intruder_m(crossing) if self._intruders else math.inf
+        if self.others is not None:
+            nearest_m = min(nearest_m, self.others(crossing, promise, start_s - self._now_s))
         for other in self._entering:
             if other.start_s is None or other.car is car:
                 continue  # It has just given up, or is this vehicle on its last way across.

@@ -2,8 +2,9 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 
@@ -17,13 +18,16 @@ from rsu.scheduling import Policy
 from rsu.settings import Settings
 from rsu.sumo.engine import STEP_MS, Engine, running
 from rsu.sumo.judges import Referee
+from rsu.sumo.lamps import Display
 from rsu.sumo.study import Study, log_path
-from rsu.sumo.summary import Summary, read_journeys, worst
+from rsu.sumo.summary import Summary, collided, read_journeys, worst
+from rsu.sumo.wayside import Wayside, Wire
 from rsu.trips import Outcome
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.network import PERFECT, Impairment, Network
+from vehicle_agents.sumo.cabinet import Cabinet
 from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.trouble import Trouble
@@ -73,34 +77,60 @@ def check_settings(settings: Settings) -> None:
 
 
 class Drive:
-    """SUMO, the vehicles and the referees. The units' clock is `offset_ms` ahead of SUMO's."""
+    """SUMO, the vehicles and the referees. The units' clock is `offset_ms` ahead of SUMO's.
+
+    `wires` lead to the controllers of the junctions that have lamps, by their ids.
+    """
 
     def __init__(
         self,
         study: Study,
         engine: Engine,
         radios: Sequence[Radio],
+        wires: Mapping[str, Wire],
         seed: int,
         options: Options,
         offset_ms: int = 0,
     ) -> None:
         self._engine, self._radios, self._options = engine, radios, options
-        self._offset_ms = offset_ms
+        self._study, self._seed, self._offset_ms = study, seed, offset_ms
         self._jams: dict[str, str] = {}
         self._locked = False
         self._observer = study.observer(engine.api, study.signalised)
+        api, junctions = engine.api, [radio.site.junction for radio in radios]
+        self._display = Display(api, junctions, study.wired)
+        self._waysides = {
+            j.id: Wayside(api, j, study.approaches[j.id], self._display, wires[j.id])
+            for j in junctions
+            if j.id in wires
+        }
+        is_connected, lights = partial(study.is_connected, seed=seed), study.connected < 1
         self._drivers = Drivers(
-            engine.api, radios, options.mix, seed, options.trouble, slots=options.slots
+            api,
+            radios,
+            options.mix,
+            seed,
+            options.trouble,
+            waysides=self._waysides,
+            is_connected=is_connected,
+            slots=options.slots,
         )
-        self._referees = [Referee(engine.api, s.site.junction, s.grants) for s in radios]
+        self._referees = [
+            Referee(api, r.site.junction, r.grants, lights=lights, is_connected=is_connected)
+            for r in radios
+        ]
 
     def step(self) -> None:
         engine = self._engine
         engine.step()
         self._observer.watch(engine.now_ms)
+        now_ms = engine.now_ms + self._offset_ms
         for referee in self._referees:
-            referee.watch(engine.now_ms + self._offset_ms)
-        self._drivers.step(engine.now_ms + self._offset_ms)
+            referee.watch(now_ms)
+        for wayside in self._waysides.values():
+            wayside.step(now_ms)
+        self._display.keep()
+        self._drivers.step(now_ms)
         for referee in self._referees:
             referee.judge_revocations()
         if engine.now_ms % _JAM_CHECK_MS < STEP_MS:
@@ -125,13 +155,19 @@ class Drive:
         self, folder: Path, checkers: Sequence[SafetyChecker], faults: list[str]
     ) -> Summary:
         """Call it once SUMO has closed its files."""
-        journeys = read_journeys(
-            folder, [radio.site.junction for radio in self._radios], self._observer
-        )
+        journeys = read_journeys(folder, self._study, self._seed, self._observer)
+        blame = [item for judge in self._referees for item in judge.steered.items()]
+        apart = {pair for pair, _ in blame} - {pair for pair, steered in blame if steered}
+        crashes = collided(folder, self._study)[0]
+        journeys = replace(journeys, collisions=len(crashes - apart))
         if self._locked:
             # The mean of those that got through would flatter it.
-            journeys = replace(journeys, mean_delay_s=None, p95_delay_s=None)
-        overlaps = {pair: ms for judge in self._referees for pair, ms in judge.overlaps.items()}
+            journeys = replace(
+                journeys, mean_delay_s=None, p95_delay_s=None, mean_unconnected_delay_s=None
+            )
+        touched = {pair: ms for judge in self._referees for pair, ms in judge.overlaps.items()}
+        overlaps = {pair: ms for pair, ms in touched.items() if pair not in apart}
+        against = [entry for judge in self._referees for entry in judge.against_lamps]
         ungranted = [name for judge in self._referees for name in judge.ungranted]
         errors_s = [abs(ms) / 1000 for judge in self._referees for ms in judge.slot_errors_ms]
         counts = sum((radio.counts for radio in self._radios), Counter[str]())
@@ -140,6 +176,10 @@ class Drive:
             for (a, b), ms in list(overlaps.items())[:_MAX_NAMED]
         ]
         faults += [f"{name!r} entered without a grant" for name in ungranted[:_MAX_NAMED]]
+        faults += [
+            f"{name!r} entered on a slot while {lane} had green or amber"
+            for name, lane in against[:_MAX_NAMED]
+        ]
         faults += [v.sentence for checker in checkers for v in checker.violations][:_MAX_NAMED]
         if journeys.collisions:
             faults.append(f"SUMO found colliding pairs: {journeys.collisions:,}")
@@ -162,6 +202,11 @@ class Drive:
             verdict=worst(checker.verdict for checker in checkers),
             asked_again=dict(counts.most_common()),
             faults=faults,
+            entries_against_lamps=len(against),
+            entries_by_lamp=sum(judge.entries_by_lamp for judge in self._referees),
+            entries_on_red=sum(judge.entries_on_red for judge in self._referees),
+            collisions_by_lamp=len(crashes & apart),
+            overlaps_by_lamp=len(touched) - len(overlaps),
         )
 
 
@@ -176,7 +221,7 @@ def run(
 ) -> Summary:
     """Run until every vehicle has arrived. The result is a function of these arguments."""
     check_settings(settings)
-    units, checkers, radios = [], [], []
+    units, checkers, radios, wires = [], [], [], {}
     with contextlib.ExitStack() as stack:
         engine = stack.enter_context(
             running(study.signalised, settings.seed, folder, gui=options.gui)
@@ -187,18 +232,16 @@ def run(
             units.append(unit)
             checkers.append(SafetyChecker(unit.settings))
             unit.taps.append(checkers[-1].tap)
-            radio = Radio(
-                site,
-                Network(unit, impairment, overhear=True),
-                Channel(name, unit.settings, policy),
-                settings.seed,
-            )
+            network = Network(unit, impairment, overhear=True)
+            radio = Radio(site, network, Channel(name, unit.settings, policy), settings.seed)
+            if study.has_lamps(site):
+                wires[site.junction.id] = Cabinet(network, radio)
             radio.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
             if options.record:
                 recorder = stack.enter_context(Recorder(log_path(study, site, folder), unit))
                 radio.on_outcome.append(recorder.note_outcome)
             radios.append(radio)
-        drive = Drive(study, engine, radios, settings.seed, options)
+        drive = Drive(study, engine, radios, wires, settings.seed, options)
         while not drive.finished:
             drive.step()
     faults = [fault for unit in units for fault in unit.take_faults()][:_MAX_NAMED]
