@@ -60,7 +60,8 @@ def test_what_ifs_stand_beside_the_recorded_run(run, tmp_path):
     slots = tmp_path / "slots.csv"
     result = rsu_json("replay", log, "--policy", "fcfs", "--compare", "--slots", slots)
     assert list(result["what_if"]) == ["fcfs", "mechanism", "serial", "vcg", "rolling"]
-    assert result["what_if"]["mechanism"] == result["recorded"] == msgspec.to_builtins(results)
+    assert result["what_if"]["mechanism"] == result["recorded"]
+    assert result["recorded"] == msgspec.json.decode(msgspec.json.encode(results))
     costs = [(int(row["start_ms"]) - int(row["desired_ms"])) ** 2 for row in slot_rows(slots)]
     cost = result["what_if"]["fcfs"]["mean_squared_deviation_s2"]
     assert cost == pytest.approx(sum(costs) / len(costs) / 1e6)

@@ -268,11 +268,16 @@ def test_the_checker_imports_none_of_the_code_that_it_judges():
     imported = set(re.findall(r"^\s*(?:from|import) (rsu\S*)", source, re.MULTILINE))
     others = {name for name in imported if not name.startswith("rsu.safety.")}
     assert others == {
+        "rsu.heads",
         "rsu.layout",
         "rsu.protocol",
+        "rsu.protocol.codec",
+        "rsu.protocol.lights",
         "rsu.protocol.messages",
         "rsu.protocol.times",
         "rsu.results",
         "rsu.settings",
         "rsu.trips",
     }
+    # It takes from `Heads` what the layout declares, and works out for itself who conflicts.
+    assert not re.search(r"heads\.(shuts|clash|clear_ms)\b", source)
