@@ -15,6 +15,7 @@ _COMMANDS = {
     "serve": "Run the roadside unit.",
     "operate": "Close, open or revoke at a running unit.",
     "vehicles": "Run a fleet against any unit.",
+    "demand": "Turn counts or a controller's log into a demand file.",
     "simulate": "Run the unit and a fleet in virtual time.",
     "pair": "Explain one pair of vehicles.",
     "audit": "Search for lies that pay.",

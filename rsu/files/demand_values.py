@@ -17,7 +17,7 @@ from rsu.files.wording import shown
 ABSENT = -1.0
 
 # The most that a report may give for either.
-_MAX_MEASURE = 100
+MAX_MEASURE = 100
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.,]*+(\s?[ap]\.?m\.?)?(\s?(z|utc|[-+][\d:]+))?", re.I)
 _BODY_UNITS = {"length_m": "metres", "speed_mps": "metres a second"}
 
@@ -130,7 +130,7 @@ def _measures(
     measures = [ABSENT if value is None else float(value) for value in values]
     above = name == "length_m"
     for row, (value, measure) in enumerate(zip(values, measures, strict=True)):
-        if value is not None and (not least <= measure <= _MAX_MEASURE or (above and not measure)):
-            bounds = f"{'more than' if above else 'at least'} {least:g} and at most {_MAX_MEASURE}"
+        if value is not None and (not least <= measure <= MAX_MEASURE or (above and not measure)):
+            bounds = f"{'more than' if above else 'at least'} {least:g} and at most {MAX_MEASURE}"
             raise table.fault(row, name, f"must be {bounds} {_BODY_UNITS[name]}")
     return measures

@@ -22,11 +22,15 @@ def check_output(
 
 
 def refuse_same_file(**paths: Path | None) -> None:
-    """Refuse two flags that name one file, since writing one would destroy the other."""
-    flags: dict[Path, str] = {}
-    for flag, path in paths.items():
-        if path is not None and flags.setdefault(path.resolve(), flag) != flag:
-            raise InputError(f"--{flags[path.resolve()]} and --{flag} name the same file, {path}")
+    """Refuse two flags that name one file, since writing one would destroy the other.
+
+    A name in capitals is that of an argument.
+    """
+    flags: dict[str, str] = {}
+    for name, path in paths.items():
+        flag = name if name.isupper() else f"--{name.replace('_', '-')}"
+        if path is not None and (first := flags.setdefault(os.path.realpath(path), flag)) != flag:
+            raise InputError(f"{first} and {flag} name the same file, {path}")
 
 
 def unused(*paths: Path) -> list[Path]:

@@ -67,6 +67,16 @@ def read_numbers(
     return columns
 
 
+def read_number(cell: str, separator: str, units: Collection[str] = ()) -> Decimal | None:
+    """One cell by itself. 1,234 and 1.234 are numbers only in a table of commas."""
+    value = _read(cell, units, set())
+    if not isinstance(value, _Open):
+        return value
+    if separator not in (",", ""):
+        return None
+    return value.as_decimal if value.mark == "." else value.as_thousands
+
+
 def _read(cell: str, units: Collection[str], marks: set[str]) -> Decimal | _Open | None:
     """Adds to `marks` the decimal mark that the cell shows, if it shows one."""
     if _PLAIN.fullmatch(cell) and not _EITHER.fullmatch(cell):

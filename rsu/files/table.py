@@ -33,12 +33,20 @@ Recogniser = Callable[[str], str | None]
 
 
 class Sought(NamedTuple):
-    """A header: one with the column `required`, on a line that `fits`. Else `advice` is given."""
+    """A header: one with the column `required`, on a line that `fits`. Else `advice` is given.
+
+    If names are not `unique`, the caller chooses among the columns of one name.
+    """
 
     recognise: Recogniser
     required: str
     fits: Callable[[str], object]
     advice: str
+    unique: bool = True
+
+
+class NoHeader(InputError):
+    """No line is the header that was sought."""
 
 
 @dataclass
@@ -82,7 +90,8 @@ class _Header(NamedTuple):
 class Rows:
     """One pass over a table: each row's line and untrimmed cells, less blank rows and comments.
 
-    `blocks` are its lines, some at a time. `titles` are those above the header.
+    `blocks` are its lines, some at a time. `above` has the cells of those above the header, and
+    `beneath` those of the line below it.
     """
 
     def __init__(
@@ -91,14 +100,23 @@ class Rows:
         lines = itertools.chain.from_iterable(_bounded(blocks, max_lines, path))
         top = list(itertools.islice(lines, MAX_TITLE_LINES))
         header = self._header = _find_header(top, sought, path)
-        _check_header(header, top, path)
+        _check_header(header, top, path, unique=sought.unique)
         self.path = path
         self.separator = header.separator
         self.header_line = header.line
-        self.titles = top[: header.line - 1]
+        self.above = [_split(line, header.separator) for line in top[: header.line - 1]]
+        self.beneath = _split("".join(top[header.line :][:1]), header.separator)
         self.places = {name: index for index, name in enumerate(header.names) if name}
         self.headings = header.cells[: max(n for n, cell in enumerate(header.cells) if cell) + 1]
         self._below = itertools.chain(top[header.line :], lines)
+
+    def join_beneath(self) -> None:
+        """The line below the header is the second line of the headings."""
+        self.above.append(self.headings)
+        pairs = itertools.zip_longest(self.beneath, self.headings, fillvalue="")
+        self.headings = [lower or upper for lower, upper in pairs]
+        self._header = self._header._replace(line=self.header_line + 1)
+        next(self._below)
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         header, width = self._header, len(self.headings)
@@ -170,21 +188,17 @@ def _find_header(top: list[str], sought: Sought, path: Path) -> _Header:
             return found
     written = [(number, line) for number, line in enumerate(top, 1) if line.strip()]
     if not written:
-        raise InputError(f"{path} is empty. It needs a header with the column `{required}`")
+        raise NoHeader(f"{path} is empty. It needs a header with the column `{required}`")
     # The line to show is the one that looks most like a header.
     number, line = max(
         written, key=lambda one: (not _DIGIT.search(one[1]), sum(map(one[1].count, _SEPARATORS)))
     )
-    raise fault(
-        path,
-        number,
-        f"there is no column `{required}` in {shown(line)}, or elsewhere in the first "
-        f"{MAX_TITLE_LINES} lines. {sought.advice}",
-    )
+    cause = f"there is no column `{required}` in {shown(line)}, or elsewhere in the first"
+    raise NoHeader(*fault(path, number, f"{cause} {MAX_TITLE_LINES} lines. {sought.advice}").args)
 
 
 def _as_header(number: int, line: str, separators: str, sought: Sought) -> _Header | None:
-    recognise, required, fits, _ = sought
+    recognise, required, fits, *_ = sought
     if not fits(line):
         return None
     best, most = None, 0
@@ -198,7 +212,7 @@ def _as_header(number: int, line: str, separators: str, sought: Sought) -> _Head
     return best
 
 
-def _check_header(header: _Header, lines: list[str], path: Path) -> None:
+def _check_header(header: _Header, lines: list[str], path: Path, *, unique: bool) -> None:
     if len(header.cells) > MAX_COLUMNS:
         raise fault(path, header.line, f"there are more columns than the limit of {MAX_COLUMNS:,}")
     seen: dict[str, str] = {}
@@ -206,7 +220,7 @@ def _check_header(header: _Header, lines: list[str], path: Path) -> None:
         if name in seen:
             cause = f"the columns {shown(seen[name])} and {shown(cell)} both give `{name}`"
             raise fault(path, header.line, f"{cause}. Keep one")
-        if name:
+        if name and unique:
             seen[name] = cell
     # Sorting a file moves its header down, and the rows above it must not pass for a title.
     above = lines[header.line - 2] if header.line > 1 else ""

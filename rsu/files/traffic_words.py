@@ -4,23 +4,23 @@ import re
 from typing import NamedTuple
 
 from rsu.files.wording import folded
+from rsu.four_arm import ARMS
 
-# Clockwise. A movement is named for the arm that it comes from.
-ARMS = ("north", "east", "south", "west")
 CROSSING = "crossing"
+U_TURN = "u-turn"
 
 _DECORATION = re.compile(r"[()\[\].,:*'\"]")
 _TURNS = {
     "left": "l|lt|left|leftturn",
     "straight": "t|th|thr|thru|through|straight|ahead",
     "right": "r|rt|right|rightturn",
-    "u-turn": "u|ut|uturn",
+    U_TURN: "u|ut|uturns?",
     CROSSING: "peds?|pedestrians?|crossing|crosswalk|cw|ccw",
 }
 _COMPASS = "north|east|south|west"
 _WAY = re.compile(
-    rf"(?:(?P<bound>[nesw](?=b)|{_COMPASS})b(?:ound)?|(?:from)?(?P<arm>{_COMPASS})(?:leg|approach)?)"
-    r"(?P<turn>.*)"
+    rf"(?:(?P<bound>[nesw](?=b)|{_COMPASS})b(?:ound)?"
+    rf"|(?:from)?(?P<arm>{_COMPASS}|[nesw](?=leg|appr))(?:leg|approach|appr)?)(?P<turn>.*)"
 )
 
 # Typical lengths. The numbers are the FHWA's classes.
@@ -34,13 +34,13 @@ _CLASS_LENGTHS_M = {
     20.0: "(class)?(8|9|10)|articulated(trucks?)?|semis?|ogv2",
     25.0: "(class)?1[123]",
 }
-_ON_FOOT = re.compile("peds?|pedestrians?|bicycles?oncrosswalk")
+_ON_FOOT = re.compile("peds?|pedestrians?|(pedestrians?|bicycles?)oncrosswalk")
 
 COUNT = re.compile(
     r"(vehicle|veh|traffic|total)?(counts?|volumes?|vol|flow)(veh|vehicles)?"
     r"|total(vehicles)?|(numberof|num|n)?vehicles|anzahl"
 )
-CHANNEL = re.compile(r"(?:channel|lane)(\d{1,3})")
+CHANNEL = re.compile(r"(channel|lane)(\d{1,3})")
 EVENT = re.compile(r"event(id|code|type)?")
 PARAMETER = re.compile(r"(event)?param(eter)?")
 
@@ -77,7 +77,7 @@ def way_of(text: str) -> Way | None:
     found = _WAY.fullmatch(key_of(text))
     if not found or (found["turn"] and not turn_of(found["turn"])):
         return None
-    arm = found["arm"] or turned(arm_of(found["bound"]) or "", 2)
+    arm = arm_of(found["arm"] or "") or turned(arm_of(found["bound"]) or "", 2)
     return Way(arm, turn_of(found["turn"]))
 
 

@@ -27,6 +27,17 @@ def shown(value: object) -> str:
     return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}..."
 
 
+def listed(values: Iterable[object], most: int = 12) -> str:
+    """Values from a file, for a message."""
+    every = list(values)
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(map(shown, every[:most])) + more
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def folded(name: str) -> str:
     """`name` without its letter case, letter width, spaces, dashes and underscores."""
     return _JOINERS.sub("", unicodedata.normalize("NFKC", name[:512]).casefold())
