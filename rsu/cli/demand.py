@@ -179,13 +179,9 @@ def _print(account: Account, path: Path) -> None:
     say(f"From {account.begins} to {account.ends}: {counted(account.vehicles, 'vehicle')}{walkers}")
     if any(account.movements):
         say()
-        print_table(
-            ["movement", "count", "in the file"],
-            (
-                [name, its.count, ", ".join(its.labels[:6])]
-                for name, its in account.movements.items()
-            ),
-        )
+        rows = [[name, m.count, ", ".join(m.labels[:6])] for name, m in account.movements.items()]
+        width = 3 if any(row[0] != row[2] for row in rows) else 2
+        print_table(["movement", "count", "in the file"][:width], (row[:width] for row in rows))
     if account.classes:
         say()
         print_table(

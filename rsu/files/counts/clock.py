@@ -214,7 +214,7 @@ def order_of(readings: Iterable[Reading | None]) -> tuple[Order, str | None]:
     for index, order in enumerate(ORDERS):
         spans = sorted([key[index] * DAY_MS + ms for ms in span] for key, span in days.items())
         if len(spans) > 1 and all(b[0] - a[1] < 6 * HOUR_MS for a, b in pairwise(spans)):
-            return order, f"Dates have the {order}: only so do the rows run on through each night."
+            return order, f"Dates have the {order}, since the rows then run on without a break."
     raise BadTime(
         "may have the day or the month first, and no other date in the file shows which. "
         f"Add {_ORDER_FLAGS}"

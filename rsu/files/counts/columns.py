@@ -39,10 +39,13 @@ ROLES = {
         "(site|int|intersection|junction|location|station|study|device|signal|controller)"
         "(id|name|code|no|number|identifier)?",
     ),
-    "approach": ("(approach|leg|arm|origin|(from|entry)(leg|arm|dir|direction)?)(name)?",),
+    "approach": (
+        "approach|leg|arm|origin|(from|entry)(leg|arm|dir|direction)?|entrydirname",
+        "(approach|leg|arm)name",
+    ),
     "movement": ("(turn(ing)?)?movement(name|type)?|turn(type)?|mvmt|man(eu|oeu)v(er|re)",),
     "direction": ("(travel|approach)?(direction|dir)(oftravel)?|bound",),
-    "exit": ("(destination|(to|exit)(leg|arm|dir|direction)?)(name)?",),
+    "exit": ("destination|(to|exit)(leg|arm|dir|direction)?|exitdirname",),
     "lane": ("(lane|channel)(id|no|number)?", "detector(id)?"),
     "class": ("(vehicle|veh|fhwa)?class(ification)?(name)?|(vehicle|veh)type", "mode|type"),
     "count": (COUNT.pattern,),

@@ -97,9 +97,6 @@ class Detectors:
     def gaps(self, heard: Collection[Label]) -> Iterable[str]:
         """Sentences on the traffic that these detectors miss."""
         if missed := sorted({one.phase for one in self._own} - self._phases - {""}):
-            yield (
-                f"All traffic of the phases {listed(missed)}, which have no such detector. "
-                "See --detector-function."
-            )
+            yield f"Phases with no such detector: {listed(missed)}. See --detector-function."
         if silent := [number for number, label in self.labels.items() if label not in heard]:
-            yield f"The detectors {listed(silent)}, which never came on."
+            yield f"Detectors that never came on: {listed(silent)}."

@@ -266,5 +266,5 @@ class Tally:
             sentences += self._detectors.gaps(self.labels)
         columns = self.columns
         if unread := [n for n in columns.unread() if columns.headings[n] or self.first_row[n]]:
-            sentences.append(f"The columns {listed(map(columns.name, unread), 40)}.")
+            sentences.append(f"Columns: {listed(map(columns.name, unread), 40)}.")
         return sentences
