@@ -28,12 +28,16 @@ class Heads:
         }
         self.further = {head: declared.get(head, Head()).conflicts for head in self.names}
         self._sharing = {frozenset((a, b)) for a, head in declared.items() for b in head.shares}
-        foes = _foes(layout)
-        self._meets = {
+        # Under two greens, the driver of a long vehicle waits for room by sight. A slot does not.
+        self._meets = self._met(layout.length_m)
+        self.shuts = {h: met.union(self.further[h]) for h, met in self._met(math.inf).items()}
+
+    def _met(self, length_m: float) -> dict[str, frozenset[str]]:
+        foes = _foes(self.layout, length_m)
+        return {
             head: frozenset(own).union(*(foes[name] for name in own))
             for head, own in self.movements.items()
         }
-        self.shuts = {head: met.union(self.further[head]) for head, met in self._meets.items()}
 
     def is_walk(self, head: str) -> bool:
         return self.layout.movements[self.movements[head][0]].crossing
@@ -59,10 +63,10 @@ class Heads:
         )
 
 
-def _foes(layout: Layout) -> dict[str, set[str]]:
+def _foes(layout: Layout, length_m: float) -> dict[str, set[str]]:
     pairs = [(name, other) for name, way in layout.movements.items() for other in way.conflicts]
     pairs += [(gap.first, gap.second) for gap in layout.gaps]
-    pairs += [(zone.first, zone.second) for zone in layout.zones]
+    pairs += [(z.first, z.second) for z in layout.zones if length_m > (z.over_m or 0)]
     foes = defaultdict(set)
     for a, b in pairs:
         foes[a].add(b)

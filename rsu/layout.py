@@ -1,5 +1,6 @@
 """A layout as plain data: what a layout file holds. The scheduler and the checker each read it."""
 
+import contextlib
 import hashlib
 from typing import Annotated
 
@@ -48,12 +49,16 @@ class Gap(_Part, frozen=True):
 
 
 class Zone(_Part, frozen=True):
-    """Ground that two movements share: where it begins and ends along each path."""
+    """Ground that two movements share: where it begins and ends along each path.
+
+    With `over_m`, they share it only if the vehicle on `first` is longer than that.
+    """
 
     first: Name
     second: Name
     first_m: tuple[Metres, Metres]
     second_m: tuple[Metres, Metres]
+    over_m: Positive | None = None
 
 
 class Head(_Part, frozen=True):
@@ -73,9 +78,9 @@ class Layout(_Part, frozen=True):
 
     `conflict_ms` holds between conflicting movements and `follow_ms` within a lane; each defaults
     to the crossing plus a tick. A vehicle enters a zone `margin_ms` after the one before has left
-    it. `length_m` is the length of a vehicle that reports none. A green ends with `amber_ms`, and
-    one that conflicts begins `all_red_ms` after that. `spec` is the `four-arm` text that the layout
-    was built from, if any.
+    it. `length_m` is the length of a vehicle that reports none, and one over `max_length_m` is
+    refused. A green ends with `amber_ms`, and one that conflicts begins `all_red_ms` after that.
+    `spec` is the `four-arm` text that the layout was built from, if any.
     """
 
     movements: dict[Name, Movement]
@@ -91,6 +96,7 @@ class Layout(_Part, frozen=True):
     amber_ms: Annotated[int, Meta(ge=1000, le=10_000)] = 3000
     all_red_ms: Annotated[int, Meta(ge=0, le=10_000)] = 2000
     spec: Annotated[str, Meta(max_length=1024)] | None = None
+    max_length_m: Positive | None = None
 
     def __post_init__(self) -> None:
         if self.version != LAYOUT_VERSION:
@@ -115,6 +121,8 @@ class Layout(_Part, frozen=True):
                 raise InputError(
                     f"the zone of {zone.first!r} and {zone.second!r} ends before it begins"
                 )
+        if self.max_length_m and not (self.zones and self.length_m <= self.max_length_m):
+            raise InputError("`max_length_m` needs zones, and must not be less than `length_m`")
         self._check_lights()
 
     def head_of_lanes(self) -> dict[str, str]:
@@ -150,7 +158,11 @@ class Layout(_Part, frozen=True):
 
     def digest(self) -> str:
         """A short name for the whole content."""
-        return hashlib.blake2b(msgspec.json.encode(self, order="sorted"), digest_size=8).hexdigest()
+        text = msgspec.json.encode(self, order="sorted")
+        # As a file or a log gives it back: one made in Python may have 7 for 7.0, or [] for ().
+        with contextlib.suppress(msgspec.ValidationError):
+            text = msgspec.json.encode(msgspec.json.decode(text, type=Layout), order="sorted")
+        return hashlib.blake2b(text, digest_size=8).hexdigest()
 
 
 def _four_way() -> Layout:

@@ -6,10 +6,10 @@ Points are complex numbers, in metres east and north of the centre.
 import cmath
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import combinations, pairwise
+from collections.abc import Sequence
 
 from rsu.four_arm.arms import FourArm, Link, goal
+from rsu.four_arm.ground import MAX_LENGTH_M, shared_ground
 from rsu.four_arm.spec import FOUR_ARM, write_spec
 from rsu.layout import Head, Layout, Movement, Zone
 
@@ -23,23 +23,21 @@ _KERB_RADIUS_M = 5.0
 # From where the kerb's curve ends: to the middle of a crossing 4 m wide, and to its stop line.
 _CROSSING_M, _STOP_LINE_M = 2.0, 5.0
 _STRAIGHT_MPS = 10.0
-# Paths this close share ground: a bus is 2.55 m wide.
-_SHARED_M = 2.8
-_STEP_M = 0.25
 _ARC_LEGS = 8
 
 
 def build_layout(junction: FourArm) -> Layout:
     movements = {link.name: _drive(junction, link) for link in junction.links}
     movements |= {name: _walk(junction, arm) for name, arm in junction.crossings.items()}
-    zones = tuple(_zones(movements))
+    zones = tuple(shared_ground(movements))
     return Layout(
         name=FOUR_ARM,
         spec=write_spec(junction),
         movements=movements,
         follow_ms=1000,
         zones=zones,
-        heads=_heads(junction, zones),
+        heads=_heads(junction, [zone for zone in zones if zone.over_m is None]),
+        max_length_m=MAX_LENGTH_M,
     )
 
 
@@ -88,53 +86,6 @@ def _walk(junction: FourArm, arm: str) -> Movement:
 def _path(points: Sequence[complex]) -> tuple[tuple[float, float], ...]:
     # Adding 0 turns -0.0 into 0.0, so that the digest does not hang on a rounding error's sign.
     return tuple(dict.fromkeys((round(p.real, 2) + 0, round(p.imag, 2) + 0) for p in points))
-
-
-class _Trace:
-    """Points along a path, each with its distance from the start, filed by where they are."""
-
-    def __init__(self, movement: Movement) -> None:
-        self.squares: dict[complex, list[tuple[float, complex]]] = defaultdict(list)
-        self.length_m = 0.0
-        for a, b in pairwise(complex(*point) for point in movement.path):
-            steps = math.ceil(abs(b - a) / _STEP_M)
-            for point in (a + (b - a) * step / steps for step in range(steps + 1)):
-                square = complex(point.real // _SHARED_M, point.imag // _SHARED_M)
-                self.squares[square].append((self.length_m + abs(point - a), point))
-            self.length_m += abs(b - a)
-        self.length_m = math.ceil(10 * round(self.length_m, 6)) / 10
-        self._whole = movement.crossing
-
-    def near(self, other: "_Trace") -> tuple[float, float] | None:
-        """The stretch of this path that shares ground with the other."""
-        found = []
-        for square, marks in self.squares.items():
-            around = (square + x + y for x in (-1, 0, 1) for y in (-1j, 0, 1j))
-            if points := [point for key in around for _, point in other.squares.get(key, ())]:
-                found += [m for m, p in marks if any(abs(p - q) < _SHARED_M for q in points)]
-        if not found:
-            return None
-        if self._whole:  # People walk both ways.
-            return 0.0, self.length_m
-        begins_m, ends_m = round(min(found) - _STEP_M, 1), round(max(found) + _STEP_M, 1)
-        return max(0.0, begins_m), min(self.length_m, ends_m)
-
-
-def _zones(movements: dict[str, Movement]) -> Iterator[Zone]:
-    def following(a: str, b: str, parting_m: float) -> Iterator[Zone]:
-        """At steady speeds, a gap that holds at both ends of a stretch holds all along it."""
-        return (Zone(a, b, (metres, metres), (metres, metres)) for metres in (0.0, parting_m))
-
-    traces = {name: _Trace(movement) for name, movement in movements.items()}
-    for name, movement in movements.items():
-        if not movement.crossing:
-            yield from following(name, name, traces[name].length_m)
-    for a, b in combinations(movements, 2):
-        if (first := traces[a].near(traces[b])) and (second := traces[b].near(traces[a])):
-            if movements[a].lane == movements[b].lane:
-                yield from following(a, b, max(first[1], second[1]))
-            else:
-                yield Zone(a, b, first, second)
 
 
 def _heads(junction: FourArm, zones: Sequence[Zone]) -> dict[str, Head]:

@@ -31,13 +31,17 @@ class Spacing:
         self._default_ms = settings.crossing_ms + settings.tick_ms
         self._gaps = {(gap.first, gap.second): gap.ms for gap in layout.gaps}
         self._fixed: dict[tuple[str, str], int] = {}
-        # By movement, then rival: a zone's far edge for the one, and its near edge for the other.
-        self._edges: dict[str, dict[str, list[tuple[float, float]]]] = {}
+        # By movement, then rival: a zone's far edge for the one, and its near edge for the other;
+        # then the length up to which each of the two stays out of it.
+        self._edges: dict[str, dict[str, list[tuple[float, float, float, float]]]] = {}
         for zone in layout.zones:
-            sides = [(zone.first, zone.first_m), (zone.second, zone.second_m)]
-            for (own, own_m), (rival, rival_m) in (sides, sides[::-1]):
+            sides = [
+                (zone.first, zone.first_m, zone.over_m or -1),
+                (zone.second, zone.second_m, -1),
+            ]
+            for (own, own_m, own_up_to_m), (rival, rival_m, rival_up_to_m) in (sides, sides[::-1]):
                 edges = self._edges.setdefault(own, {}).setdefault(rival, [])
-                edges.append((own_m[1], rival_m[0]))
+                edges.append((own_m[1], rival_m[0], own_up_to_m, rival_up_to_m))
         self._plain: dict[str, Shape] = {}
 
     def shape(self, report: Report | None) -> Shape | None:
@@ -64,12 +68,13 @@ class Spacing:
         length_m = layout.length_m if report.length_m is None else report.length_m
         speed_mps = movement.speed_mps if report.speed_mps is None else report.speed_mps
         speed_mps = max(speed_mps, MIN_SPEED_MPS)
-        reach_s = max(
+        reaches_s = (
             (far_m + length_m) / speed_mps - min(near_m, 0) / MIN_SPEED_MPS
             for edges in self._edges[name].values()
-            for far_m, near_m in edges
+            for far_m, near_m, up_to_m, _ in edges
+            if length_m > up_to_m
         )
-        reach_ms = max(plain.reach_ms, 1000 * reach_s + layout.margin_ms)
+        reach_ms = max(plain.reach_ms, 1000 * max(reaches_s, default=0) + layout.margin_ms)
         return Shape(name, movement.lane, length_m, speed_mps, reach_ms)
 
     def needed_ms(self, first: Shape, second: Shape) -> float:
@@ -78,7 +83,9 @@ class Spacing:
             return first.reach_ms
         needed: float = self._fixed_ms(first.movement, second.movement)
         if rivals := self._edges.get(first.movement):
-            for far_m, near_m in rivals.get(second.movement, ()):
+            for far_m, near_m, first_up_to_m, second_up_to_m in rivals.get(second.movement, ()):
+                if first.length_m <= first_up_to_m or second.length_m <= second_up_to_m:
+                    continue
                 tail_out_ms = 1000 * (far_m + first.length_m) / first.speed_mps
                 nose_in_ms = 1000 * near_m / second.speed_mps
                 needed = max(needed, tail_out_ms + self._layout.margin_ms - nose_in_ms, 1e-3)

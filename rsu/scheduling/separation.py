@@ -64,11 +64,13 @@ class Separation:
         self.crossing = crossing_ms // tick_ms
         self.lanes = {name: movement.lane for name, movement in layout.movements.items()}
         self._fixed_ms = _fixed_gaps(layout, crossing_ms + tick_ms)
-        # For an ordered pair: where the first leaves each zone, and where the second enters it.
-        self._zones: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
+        # For an ordered pair: where the first leaves each zone, where the second enters it, and the
+        # length that each must exceed for it to hold.
+        self._zones: dict[tuple[str, str], list[tuple[float, ...]]] = defaultdict(list)
         for zone in layout.zones:
-            self._zones[zone.first, zone.second].append((zone.first_m[1], zone.second_m[0]))
-            self._zones[zone.second, zone.first].append((zone.second_m[1], zone.first_m[0]))
+            a, b, over_m = zone.first, zone.second, zone.over_m or -1
+            self._zones[a, b].append((zone.first_m[1], zone.second_m[0], over_m, -1))
+            self._zones[b, a].append((zone.second_m[1], zone.first_m[0], -1, over_m))
         self.ticks = lru_cache(maxsize=1 << 16)(self._ticks)
         self.reach = lru_cache(maxsize=1 << 12)(self._reach)
 
@@ -107,6 +109,8 @@ class Separation:
             raise InputError(
                 f"`speed_mps` is the speed across the junction, and must be {MIN_SPEED_MPS} or more"
             )
+        if length_m and length_m > (most_m := self.layout.max_length_m or math.inf):
+            raise InputError(f"`length_m` is {length_m:g}, and the layout's limit is {most_m:g}")
         return Body(movement, length_m or self.layout.length_m, speed_mps)
 
     def duration_ms(self, body: Body) -> int:
@@ -119,19 +123,20 @@ class Separation:
 
     def _ticks(self, first: Body, second: Body) -> int:
         pair = (first.movement, second.movement)
-        if pair not in self._fixed_ms and pair not in self._zones:
-            return 0
         needed_ms = float(self._fixed_ms.get(pair, 0))
-        for leaves_m, enters_m in self._zones.get(pair, ()):
-            seconds = (leaves_m + first.length_m) / first.speed_mps - enters_m / second.speed_mps
-            needed_ms = max(needed_ms, 1000 * seconds + self.layout.margin_ms)
-        return math.ceil((max(needed_ms, 1) + first.hold_ms) / self.tick_ms)
+        for leaves_m, enters_m, first_over_m, second_over_m in self._zones.get(pair, ()):
+            if first.length_m > first_over_m and second.length_m > second_over_m:
+                out_s = (leaves_m + first.length_m) / first.speed_mps
+                seconds = out_s - enters_m / second.speed_mps
+                needed_ms = max(needed_ms, 1000 * seconds + self.layout.margin_ms, 1)
+        return math.ceil((needed_ms + first.hold_ms) / self.tick_ms) if needed_ms else 0
 
     def _reach(self, first: Body) -> int:
         """The most ticks that any vehicle can have to start after `first`."""
         # The fastest follower reaches a zone soonest; the slowest, a zone before the line.
         speeds = (MIN_SPEED_MPS, math.inf) if self._zones else (0.0,)
-        return max(self._ticks(first, Body(name, 0.0, v)) for name in self.lanes for v in speeds)
+        followers = (Body(name, math.inf, v) for name in self.lanes for v in speeds)
+        return max(self._ticks(first, follower) for follower in followers)
 
 
 def _fixed_gaps(layout: Layout, default_ms: int) -> dict[tuple[str, str], int]:

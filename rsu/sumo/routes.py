@@ -10,11 +10,12 @@ from typing import NamedTuple
 from rsu.errors import InputError
 from rsu.four_arm import FourArm
 from rsu.four_arm.arms import goal
+from rsu.four_arm.ground import MAX_LENGTH_M
 from rsu.sumo.network import ARM_M, ROAD_MPS, entry_index
 from rsu.trips import Trip
 
 MAX_RATE_PER_HOUR = 20_000.0
-MAX_TRIPS, MAX_SPAN_S, MAX_LENGTH_M = 200_000, 86_400, 30.0
+MAX_TRIPS, MAX_SPAN_S = 200_000, 86_400
 BICYCLE_M = 2.0
 
 _TURN_SHARES = {"left": 0.15, "straight": 0.7, "right": 0.15}

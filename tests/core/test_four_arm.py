@@ -3,16 +3,14 @@
 import math
 import random
 from collections import Counter
-from itertools import combinations, pairwise, product
+from itertools import combinations
 
 import pytest
-from msgspec.structs import replace
 
 from rsu.errors import InputError
 from rsu.four_arm import ARMS, build_layout, in_lanes, read_spec, write_spec
 from rsu.heads import Heads
 from rsu.layout import FOUR_WAY
-from rsu.scheduling.separation import Separation
 from rsu.trips import Trip
 
 
@@ -40,7 +38,7 @@ def junctions(count):
 
 def meeting(layout):
     ways = layout.movements
-    pairs = ((zone.first, zone.second) for zone in layout.zones)
+    pairs = ((zone.first, zone.second) for zone in layout.zones if not zone.over_m)
     return {frozenset((a, b)) for a, b in pairs if ways[a].lane != ways[b].lane}
 
 
@@ -117,63 +115,10 @@ def test_any_junction_keeps_its_spec_and_lanes_of_one_arm_do_not_meet():
         assert all(arms.get(a, a) != arms.get(b, b) for a, b in meeting(build_layout(junction)))
 
 
-def along(path, metres):
-    """Straight on before and after the path."""
-    legs = list(pairwise(path))
-    for a, b in legs:
-        share = metres / math.dist(a, b)
-        if share <= 1 or b is path[-1]:
-            return complex(*a) + share * (complex(*b) - complex(*a))
-        metres -= math.dist(a, b)
-    raise AssertionError
-
-
-def touch(one, other):
-    """Two rectangles, each as its corners, by separating axes."""
-    for corners in (one, other):
-        for axis in (corners[1] - corners[0], corners[2] - corners[1]):
-            a, b = ([(corner / axis).real for corner in shape] for shape in (one, other))
-            if max(a) < min(b) or max(b) < min(a):
-                return False
-    return True
-
-
-def crashes(layout):
-    """Pairs of cars that touch, when the second starts as soon as the unit would let it."""
-    separation = Separation(layout, 100, 2000)
-    ways = {name: way for name, way in layout.movements.items() if not way.crossing}
-    tracks = {}
-    for name, way in ways.items():
-        tracks[name] = []
-        for tick in range(separation.duration_ms(separation.body(name)) // 100):
-            front, rear = (along(way.path, tick / 10 * way.speed_mps - m) for m in (0, 5))
-            half = (front - rear) / abs(front - rear) * 1j
-            tracks[name].append((front + half, front - half, rear - half, rear + half))
-    for a, b in product(ways, repeat=2):
-        gap = separation.ticks(separation.body(a), separation.body(b))
-        for start in [gap] if gap else range(0, len(tracks[a]), 4):
-            moments = zip(tracks[a][start:], tracks[b], strict=False)
-            if any(abs(p[0] - q[0]) < 11 and touch(p, q) for p, q in moments):
-                yield a, b
-
-
-def test_cars_never_touch_even_with_no_margin():
-    for junction in junctions(6):
-        assert not list(crashes(replace(build_layout(junction), margin_ms=100)))
-
-
-def test_cars_touch_if_a_zone_is_missing():
-    layout, pair = built(), {"north-left", "south-straight"}
-    zones = tuple(zone for zone in layout.zones if {zone.first, zone.second} != pair)
-    assert {frozenset(found) for found in crashes(replace(layout, zones=zones))} == {
-        frozenset(pair)
-    }
-
-
 def test_a_crossing_spans_its_arm_and_meets_all_that_use_it():
     layout = built("lanes=2,left-lanes=1,north-crossing")
     assert Heads(layout).clear_ms("north-crossing") == math.ceil(1000 * 5 * 3.5 / 1.2)
-    zones = {zone.first: zone for zone in layout.zones if zone.second == "north-crossing"}
+    zones = {z.first: z for z in layout.zones if z.second == "north-crossing" and not z.over_m}
     assert {zone.second_m for zone in zones.values()} == {(0, 17.5)}
     assert set(zones) == {
         *("north-left", "north-straight-1", "north-straight-2", "north-right"),

@@ -1,3 +1,4 @@
+import msgspec
 import pytest
 from msgspec.structs import replace
 
@@ -5,6 +6,7 @@ from rsu.errors import InputError
 from rsu.files import load_layout, read_config, save_layout
 from rsu.files.layouts import load_junction
 from rsu.four_arm import read_spec
+from rsu.layout import FOUR_WAY, SINGLE, Layout, Movement, Zone
 from vehicle_agents import read_demand
 
 SPEC = "four-arm:lanes=2,left-lanes=1,crossings,no-west"
@@ -90,3 +92,14 @@ def test_a_slip_in_the_lights_is_refused_with_its_line(tmp_path, old, new, cause
     path.write_text(LIGHTS.replace(old, new))
     with pytest.raises(InputError, match=cause):
         load_layout(str(path))
+
+
+def test_a_layout_made_in_python_keeps_its_digest_through_a_file_and_a_message(tmp_path):
+    movements = {"a": Movement("a", [], ((0, 0), (7, 0)), 8), "b": Movement("b", speed_mps=10)}
+    layout = Layout(movements, zones=(Zone("a", "b", (0, 1), (2, 3)),), length_m=5)
+    save_layout(layout, tmp_path / "a.toml")
+    heard = msgspec.json.decode(msgspec.json.encode(layout), type=Layout)
+    copies = layout, heard, load_layout(str(tmp_path / "a.toml"))
+    # These digests are what the first release gave to the same files.
+    assert {copy.digest() for copy in copies} == {"c5850fd27cb5d979"}
+    assert (SINGLE.digest(), FOUR_WAY.digest()) == ("68ae4de46f27b934", "56781057a0862320")

@@ -106,7 +106,7 @@ def test_made_up_people_come_at_their_rate(tmp_path):
 @pytest.mark.parametrize(
     ("trips", "cause"),
     [
-        ([Trip("a", 0, 0, "north-left", length_m=31)], "'a' is 31 m long"),
+        ([Trip("a", 0, 0, "north-left", length_m=27)], "'a' is 27 m long"),
         ([Trip("a", 0, 0, "north-crossing")], "only pedestrians"),
         ([Trip("a", 0, ms, "north-left") for ms in (0, 90_000_000)], "--duration"),
     ],
