@@ -88,7 +88,10 @@ def _note_what_differs(vehicles: list[Trip]) -> None:
 junction_options = group(
     "junction_flags",
     JunctionFlags,
-    lanes={"type": click.IntRange(1, 4), "help": "Short for --layout four-arm:lanes=N."},
+    lanes={
+        "type": click.IntRange(1, 4),
+        "help": "Short for --layout four-arm:lanes=N.  [default: 1]",
+    },
     demand={"type": FILE, "help": "A demand file to drive on the four-arm junction."},
     date_order=DATE_ORDER,
     rate={
