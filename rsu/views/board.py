@@ -4,7 +4,7 @@ It is built from the wire alone, so a broker and a log give the same picture. It
 that a player can store it and come back to it.
 """
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from rsu.protocol import (
@@ -21,7 +21,9 @@ from rsu.protocol import (
     decode_status,
     parse_topic,
 )
+from rsu.protocol.topics import LIGHTS_KINDS
 from rsu.protocol.visit import Visit
+from rsu.views.lights import Lights
 
 MAX_INTERSECTIONS = 2000
 MAX_VEHICLES = 200_000
@@ -60,6 +62,11 @@ class Shown(Visit, gc=False):
     @property
     def desired(self) -> int | None:
         return None if self.report is None else _sane(self.report.desired)
+
+    @property
+    def held_back(self) -> bool:
+        """Whether it keeps its place at a closed movement, and will ask again."""
+        return self.state == "rejected" and self.answer is not None and self.answer.reason == "closed"
 
     @property
     def slot(self) -> tuple[int, int] | tuple[None, None]:
@@ -112,6 +119,7 @@ class Place(Struct):
     rounds: list[Round] = []
     refusals: list[Refusal] = []
     bills: list[Bill] = []
+    lights: Lights = field(default_factory=Lights)
     arrivals: int = 0
     grants: int = 0
     revisions: int = 0
@@ -163,8 +171,12 @@ class Place(Struct):
         if answer.status == "granted" and start is not None:
             off_ms = None if visit.desired is None else start - visit.desired
             self._add_to_round(now_ms, Member(name, visit.revisions, off_ms, visit.since_ms))
-        elif answer.status == "rejected":
+        elif answer.status == "rejected" and not self.waits_for_lights(visit):
             self.refuse(now_ms, name, answer)
+
+    def waits_for_lights(self, visit: Shown) -> bool:
+        """The status lists every other cause for the answer `closed`."""
+        return visit.held_back and bool(self.lights.spans) and visit.movement not in self.closed
 
     def hear_bill(self, bill: Bill) -> None:
         if bill not in self.bills:
@@ -224,6 +236,8 @@ class Board(Struct):
                 report = decode_report(message.payload)
                 if visit := self._visit(place, name, unit_ms):
                     place.hear_report(unit_ms, visit, report)
+            elif topic.kind in LIGHTS_KINDS:
+                place.lights.hear(unit_ms, topic, message.payload)
             elif topic.kind == "bill":
                 bill = decode_bill(message.payload)
                 place.hear_bill(replace(bill, intersection=topic.intersection, vehicle=name))
@@ -253,6 +267,7 @@ class Board(Struct):
         self.swept_ms = now_ms
         for place in self.places.values():
             oldest_ms = now_ms + place.skew_ms - _LINGER_MS
+            place.lights.forget(oldest_ms)
             place.visits = {
                 name: visit
                 for name, visit in place.visits.items()

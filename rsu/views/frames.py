@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
+from rsu.logs.entries import MAX_TIME_MS
 from rsu.logs.truths import Truths
 from rsu.protocol import Status
 from rsu.results import Verdict
@@ -20,6 +21,8 @@ from rsu.trips import Trip, claims_falsely
 from rsu.views.board import Board, Place, Refusal, Shown
 from rsu.views.incidents import Kind
 from rsu.views.junction import Drawing, junction_of
+from rsu.views.lights import Layer, Span
+from rsu.views.users import Detected, User, detected, true_users
 
 # Three statuses in a row have failed to come.
 STALE_AFTER_MS = 3500
@@ -50,7 +53,8 @@ class Named(Struct, frozen=True):
 
 
 class Vehicle(Named, frozen=True):
-    """`truth` is the true earliest and desired time of one that lied."""
+    """`truth` is the true earliest and desired time of one that lied. With `lights`, it waits
+    because they hold its ground."""
 
     truth: tuple[int, int] | None
     movement: str
@@ -63,6 +67,7 @@ class Vehicle(Named, frozen=True):
     revisions: int
     reason: str | None
     hold: int
+    lights: bool
 
 
 class Granted(Named, frozen=True):
@@ -115,6 +120,9 @@ class Detail(Summary, frozen=True):
     rejections: int
     vehicles: list[Vehicle]
     marks: list[Mark]
+    lights: list[tuple[Layer, str, list[Span]]]
+    users: list[User]
+    detected: list[Detected]
     left_out: int
     queued: list[tuple[str, int]]
     rounds: list[Round]
@@ -236,7 +244,8 @@ def _detail(
     for name, visit in place.visits.items():
         start, end = visit.slot
         time_ms = next(ms for ms in (start, visit.desired, visit.forget_ms) if ms is not None)
-        if visit.state == "waiting":
+        state = "waiting" if place.waits_for_lights(visit) else visit.state
+        if state == "waiting":
             queued[movement_of(visit)] += 1
             if visit.answer and 0 < (decide_at := visit.answer.decide_at or 0) < 2**50:
                 closes.append(decide_at)
@@ -245,12 +254,14 @@ def _detail(
         elif end is not None and end > now_ms:
             holding += 1
             queued[movement_of(visit)] += time_ms >= now_ms
-        kinds[visit.state].append((time_ms, visit.arrival, name))
+        kinds[state].append((time_ms, visit.arrival, name))
     drawn = sorted(
         entry for kind, most in MOST_DRAWN.items() for entry in heapq.nsmallest(most, kinds[kind])
     )
     visits = [(name, place.visits[name]) for _, _, name in drawn]
     key = layout.digest()
+    # A live fleet tells of one who has no slot only once it has crossed.
+    foreseen = summary.health == "recorded" and truths.by_lamp(summary.name, -MAX_TIME_MS, MAX_TIME_MS)
     return Detail(
         **asdict(summary),
         now_ms=now_ms,
@@ -262,8 +273,11 @@ def _detail(
         grants=place.grants,
         revisions=place.revisions,
         rejections=place.rejections,
-        vehicles=[_vehicle(*known(name, it.since_ms), it, movement_of(it)) for name, it in visits],
+        vehicles=[_vehicle(*known(name, it.since_ms), it, movement_of(it), place.waits_for_lights(it)) for name, it in visits],
         marks=_marks(place, now_ms, movement_of),
+        lights=place.lights.shown(),
+        users=true_users(truths, summary.name, place, now_ms) if foreseen else [],
+        detected=[] if foreseen else detected(place, layout, now_ms),
         left_out=sum(map(len, kinds.values())) - len(drawn),
         queued=[(printable(name), count) for name, count in queued.items()],
         rounds=[
@@ -307,8 +321,8 @@ def _marks(place: Place, now_ms: int, movement_of: Callable[[Shown], str]) -> li
     return marks
 
 
-def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, movement: str) -> Vehicle:
-    refused, (start, end) = visit.state == "rejected", visit.slot
+def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, movement: str, lights: bool) -> Vehicle:
+    refused, (start, end) = visit.state == "rejected" and not lights, visit.slot
     truth = None if trip is None else (trip.earliest_ms, trip.desired_ms)
     if visit.report is not None and (visit.report.earliest, visit.report.desired) == truth:
         truth = None  # It has yet to lie.
@@ -318,7 +332,7 @@ def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, moveme
         truth is not None,
         truth,
         printable(movement),
-        visit.state == "waiting",
+        visit.state == "waiting" or lights,
         visit.arrival,
         visit.desired,
         visit.asked if visit.revisions else None,
@@ -327,6 +341,7 @@ def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, moveme
         visit.revisions,
         printable((visit.answer.reason or "unstated")[:40]) if refused and visit.answer else None,
         visit.answer.hold_ms if visit.answer and start is not None else 0,
+        lights,
     )
 
 

@@ -2,17 +2,22 @@
 
 import cmath
 import math
+from collections import Counter
 from itertools import pairwise, product
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from rsu.flows import approach_of
 from rsu.layout import Layout
 from rsu.text import printable
 
 Point = tuple[float, float]
+Row = tuple[str, str | None, str | None]
 _Queue = tuple[str, list[str]]
 
 _LANE_WIDTH_M = 3.6
+_CROSSING_WIDTH_M = 3.5
 _FAN_DEGREES = (0, -32, 32, -64, 64)
 # Lanes of one road: closer than this, and more nearly parallel than this.
 _SAME_ROAD_M = 12.0
@@ -23,7 +28,8 @@ class Way(Struct, frozen=True):
     """One way across, in metres from the junction's centre with y up.
 
     `inward` and `outward` are unit vectors along the roads before and after `path`. Ways with the
-    same `queue` share an approach.
+    same `queue` share a lane, which is named by `label`. A `crossing` is for people, and has no
+    road before or after it.
     """
 
     movement: str
@@ -32,38 +38,68 @@ class Way(Struct, frozen=True):
     path: list[Point]
     inward: Point
     outward: Point
+    approach: str = ""
+    head: str | None = None
+    crossing: bool = False
 
 
 class Drawing(Struct, frozen=True):
-    """`lanes` gives each movement's lane, in the order of a timeline's rows."""
+    """`lanes` gives each movement's lane and head, in the order of a timeline's rows."""
 
     schematic: bool
     radius_m: float
-    lanes: list[tuple[str, str | None]]
+    lanes: list[Row]
     ways: list[Way]
+    keeps_left: bool
 
 
 def junction_of(layout: Layout) -> Drawing:
     queues = _queues(layout)
     paths = {name: _distinct(movement.path) for name, movement in layout.movements.items()}
+    crossings = {name for name, movement in layout.movements.items() if movement.crossing}
     schematic = any(len(path) < 2 for path in paths.values())
     if not schematic:
-        ways = _surveyed(queues, paths)
+        ways = _surveyed(queues, paths, crossings)
     elif len(layout.movements) == 1 and next(iter(layout.movements.values())).lane is None:
         ways = _fan(next(iter(layout.movements)))
     else:
-        ways = _crossroads(layout, queues)
-    return Drawing(
-        schematic,
-        max(math.hypot(*point) for way in ways for point in way.path),
-        [(printable(name), lane and printable(lane)) for name, lane in lanes_of(layout)],
-        ways,
-    )
+        ways = _crossroads(layout, queues, crossings)
+    rows = rows_of(layout)
+    ways = [
+        replace(
+            way,
+            movement=printable(way.movement),
+            approach=printable(approach_of(layout, way.movement)),
+            head=rows[way.movement][2],
+            crossing=way.movement in crossings,
+        )
+        for way in ways
+    ]
+    radius_m = max(math.hypot(*point) for way in ways for point in way.path)
+    return Drawing(schematic, radius_m, list(rows.values()), ways, _keeps_left(ways))
 
 
-def lanes_of(layout: Layout) -> list[tuple[str, str | None]]:
-    """Each movement and its lane, with a lane's movements together."""
-    return [(name, layout.movements[name].lane) for _, names in _queues(layout) for name in names]
+def rows_of(layout: Layout) -> dict[str, Row]:
+    """Each movement with its lane and head, as they are shown. A lane's movements are together."""
+    heads = layout.head_of_lanes()
+    lanes = {name: layout.movements[name].lane for _, names in _queues(layout) for name in names}
+    return {
+        name: (printable(name), lane and printable(lane), lane and printable(heads[lane]))
+        for name, lane in lanes.items()
+    }
+
+
+def _keeps_left(ways: list[Way]) -> bool:
+    """Whether oncoming traffic mostly passes on the driver's right."""
+    driven = [way for way in ways if not way.crossing]
+    entries = {(complex(*way.path[0]), complex(*way.inward)) for way in driven}
+    exits = {(complex(*way.path[-1]), complex(*way.outward)) for way in driven}
+    votes = 0
+    for (entry, inward), (leave, outward) in product(entries, exits):
+        aside_m = ((leave - entry) / inward).imag
+        if abs(cmath.phase(-outward / inward)) < _SAME_ROAD_RADIANS and abs(aside_m) > 1:
+            votes += 1 if aside_m < 0 else -1
+    return votes > 0
 
 
 def _queues(layout: Layout) -> list[_Queue]:
@@ -82,12 +118,16 @@ def _distinct(path: tuple[Point, ...]) -> list[complex]:
     return points
 
 
-def _surveyed(queues: list[_Queue], paths: dict[str, list[complex]]) -> list[Way]:
+def _surveyed(queues: list[_Queue], paths: dict[str, list[complex]], crossings: set[str]) -> list[Way]:
     xs = [point.real for path in paths.values() for point in path]
     ys = [point.imag for path in paths.values() for point in path]
     centre = complex(min(xs) + max(xs), min(ys) + max(ys)) / 2
-    before = _headings(paths)
-    after = _headings({name: path[::-1] for name, path in paths.items()})
+    before, after = {}, {}
+    # A crossing runs beside a road, and must not turn it.
+    for names in (paths.keys() - crossings, crossings):
+        alike = {name: path for name, path in paths.items() if name in names}
+        before |= _headings(alike)
+        after |= _headings({name: path[::-1] for name, path in alike.items()})
     ways = []
     for queue, (label, names) in enumerate(queues):
         for name in names:
@@ -139,14 +179,17 @@ def _fan(movement: str) -> list[Way]:
     return ways
 
 
-def _crossroads(layout: Layout, queues: list[_Queue]) -> list[Way]:
-    """Lanes that never conflict lie side by side as one two-way road, and the roads cross."""
+def _crossroads(layout: Layout, queues: list[_Queue], crossings: set[str]) -> list[Way]:
+    """Lanes that never conflict lie side by side as one two-way road, and the roads cross. A
+    crossing lies just past the stop line of the first lane that it conflicts with."""
     pairs = {(name, other) for name, it in layout.movements.items() for other in it.conflicts}
     pairs |= {(gap.first, gap.second) for gap in layout.gaps}
     pairs |= {(zone.first, zone.second) for zone in layout.zones}
     pairs |= {(second, first) for first, second in pairs}
     roads: list[list[int]] = []
     for queue, (_, names) in enumerate(queues):
+        if crossings.issuperset(names):
+            continue
         for road in roads:
             beside = [name for other in road for name in queues[other][1]]
             if pairs.isdisjoint(product(names, beside)):
@@ -154,9 +197,10 @@ def _crossroads(layout: Layout, queues: list[_Queue]) -> list[Way]:
                 break
         else:
             roads.append([queue])
-    breadth_m = max(map(len, roads)) * _LANE_WIDTH_M
+    breadth_m = max(map(len, roads), default=1) * _LANE_WIDTH_M
     half_m = max(6.0, breadth_m / 2 / math.tan(math.pi / 2 / max(len(roads), 2)) + 1.5)
-    ways = []
+    half_m += _CROSSING_WIDTH_M * bool(crossings)
+    ways, inwards = [], {}
     for number, road in enumerate(roads):
         # Every other road is turned round, so that one-way roads do not all come from one side.
         along = cmath.rect(-1 if number % 2 else 1, number * math.pi / len(roads))
@@ -166,6 +210,16 @@ def _crossroads(layout: Layout, queues: list[_Queue]) -> list[Way]:
             path = [1j * along * aside_m + inward * metres for metres in (-half_m, half_m)]
             label, names = queues[queue]
             ways += [_way(name, queue, label, path, inward, inward) for name in names]
+            inwards |= dict.fromkeys(names, (inward, len(road) * _LANE_WIDTH_M / 2 + 1))
+    taken: Counter[complex] = Counter()
+    for queue, (label, names) in enumerate(queues):
+        for name in filter(crossings.__contains__, names):
+            foes = [it for other, it in inwards.items() if (name, other) in pairs] or [(1, 4.0)]
+            inward, reach_m = min(foes, key=lambda foe: taken[foe[0]])
+            middle = inward * (_CROSSING_WIDTH_M * (taken[inward] + 0.7) - half_m)
+            taken[inward] += 1
+            path = [middle + 1j * inward * metres for metres in (-reach_m, reach_m)]
+            ways.append(_way(name, queue, label, path, 1j * inward, 1j * inward))
     return ways
 
 
@@ -173,4 +227,4 @@ def _way(
     movement: str, queue: int, label: str, path: list[complex], inward: complex, outward: complex
 ) -> Way:
     points = [(round(z.real, 4), round(z.imag, 4)) for z in (inward, outward, *path)]
-    return Way(printable(movement), queue, printable(label), points[2:], points[0], points[1])
+    return Way(movement, queue, printable(label), points[2:], points[0], points[1])

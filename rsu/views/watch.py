@@ -24,8 +24,8 @@ from rsu.views.server import listening, serving
 __all__ = ["playing", "watching"]
 
 _TOPICS = (
-    "v2i/+/layout",
-    "v2i/+/status",
+    *(f"v2i/+/{kind}" for kind in ("layout", "status", "hold", "held", "heads")),
+    "v2i/+/detection/+",
     *(f"v2i/+/{kind}/+" for kind in ("report", "allocation", "command", "result", "bill")),
 )
 # In a flood, the page still gets a turn after this many messages.

@@ -1,0 +1,78 @@
+"""Those who cross with no slot, for the live page: by their true times where a log has them, and
+else as detectors see them."""
+
+import math
+from collections import defaultdict
+from itertools import pairwise
+from typing import Literal
+
+from msgspec import Struct
+
+from rsu.layout import Layout
+from rsu.logs.truths import Truths
+from rsu.text import printable
+from rsu.trips import Kind, kind_of
+from rsu.views.board import Place
+from rsu.views.lights import MAX_SEEN, without_slots
+
+# One who crossed this long ago is gone, and one who crosses later than this is far down a queue.
+_BEHIND_MS, _AHEAD_MS = 90_000, 600_000
+_COMING_MS = 15_000
+_GONE_MS = 8000
+
+
+class User(Struct, frozen=True):
+    """It reached the line, or would have, at `desired`, crossed it at `start` and left at `end`."""
+
+    name: str
+    kind: Kind
+    movement: str
+    desired: int
+    start: int
+    end: int
+
+
+class Detected(Struct, frozen=True):
+    """Somebody with no slot, `metres` past the line at the time `at`. Nobody knows its turn."""
+
+    lane: str
+    metres: float
+    speed: float
+    at: int
+    kind: Literal["detected", "pressed"] = "detected"
+
+
+def true_users(truths: Truths, name: str, place: Place, now_ms: int) -> list[User]:
+    """One that asks for a slot, and gives it up later, is shown by its report until then."""
+    users = []
+    for it in truths.by_lamp(name, now_ms - _BEHIND_MS, now_ms + _AHEAD_MS):
+        trip, start_ms = it.trip, it.start_ms or 0
+        visit, end_ms = place.visits.get(trip.vehicle), it.end_ms or start_ms
+        asks = visit is not None and (visit.state in ("waiting", "granted") or visit.held_back)
+        if not asks and trip.desired_ms - _COMING_MS <= now_ms <= end_ms + _GONE_MS:
+            names = printable(trip.vehicle[:128]), kind_of(it), printable(trip.movement or "")
+            users.append(User(*names, trip.desired_ms, start_ms, end_ms))
+    return users[:MAX_SEEN]
+
+
+def detected(place: Place, layout: Layout, now_ms: int) -> list[Detected]:
+    lanes = place.lights.by_lane(now_ms)
+    known: defaultdict[str, list[float | None]] = defaultdict(list)
+    for visit in place.visits.values() if lanes else ():
+        way = layout.movements.get(visit.movement or "")
+        if way is None or way.lane is None or way.lane not in lanes:
+            continue
+        (start, end), seen_ms = visit.slot, lanes[way.lane][0]
+        if visit.state == "waiting" or visit.held_back or (start is not None and seen_ms < start):
+            known[way.lane].append(None)
+        elif start is not None and end is not None and seen_ms < end:
+            length_m = sum(math.dist(*leg) for leg in pairwise(way.path)) + layout.length_m
+            known[way.lane].append(length_m * (seen_ms - start) / (end - start))
+    found = [
+        Detected(printable(lane), -it.distance_m, it.speed_mps, seen_ms)
+        for lane, (seen_ms, queue) in lanes.items()
+        for it in without_slots(queue, known[lane])
+    ]
+    found.sort(key=lambda it: -it.metres)
+    pressed = sorted(place.lights.pressed(now_ms))
+    return found[:MAX_SEEN] + [Detected(printable(it), 0, 0, now_ms, "pressed") for it in pressed]
