@@ -131,8 +131,12 @@ class Replay:
                 f"Vehicles whose last message got no answer: {self.checker.unanswered:,}. "
                 "The unit may never have received it, so these are not counted as violations."
             )
-        notes += [f"In a what-if, {fault}." for run in self._reruns for fault in run.faults[:1]]
-        return notes
+        return notes + self.faults
+
+    @property
+    def faults(self) -> list[str]:
+        """The first fault of each what-if's policy, as a note."""
+        return [f"In a what-if, {fault}." for run in self._reruns for fault in run.faults[:1]]
 
     def settings_at(self, intersection: str) -> Settings:
         outside = self._outside

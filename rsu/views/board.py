@@ -66,7 +66,9 @@ class Shown(Visit, gc=False):
     @property
     def held_back(self) -> bool:
         """Whether it keeps its place at a closed movement, and will ask again."""
-        return self.state == "rejected" and self.answer is not None and self.answer.reason == "closed"
+        return (
+            self.state == "rejected" and self.answer is not None and self.answer.reason == "closed"
+        )
 
     @property
     def slot(self) -> tuple[int, int] | tuple[None, None]:

@@ -1,13 +1,20 @@
-"""The report's two charts, as shares of a plot's width and height. The template draws them."""
+"""The report's charts, as shares of a plot's width and height. The template draws them."""
 
 import itertools
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+from rsu.logs.selection import is_dated, moment
 
 _MOST_BINS = 36
 # A few far-off vehicles must not squeeze all the others into one bar.
 _TAIL = 0.005
+_MOST_INTERVALS = 100
+_FEWEST_AN_INTERVAL = 20
+_DAY_MS = 86_400_000
+_INTERVALS_MS = [60_000 * minutes for minutes in (1, 2, 5, 15, 30, 60, 120, 180, 360, 720)]
 
 Ticks = list[tuple[float, str]]
 
@@ -33,6 +40,77 @@ class Curves(NamedTuple):
     lines: dict[str, str]
     x_ticks: Ticks
     y_ticks: Ticks
+
+
+class Strip(NamedTuple):
+    approach: str
+    points: str
+    longest: int
+
+
+class Course(NamedTuple):
+    """A run in equal intervals. Points are those of an SVG polygon on a square of side 100, and
+    `titles` tell of each interval."""
+
+    interval: str
+    arrived: str
+    crossed: str
+    strips: list[Strip]
+    titles: list[str]
+    x_ticks: Ticks
+    y_ticks: Ticks
+
+
+def course(
+    times_ms: Mapping[str, tuple[Sequence[int], Sequence[int]]], shown: Sequence[str]
+) -> Course | None:
+    """From when each approach's vehicles joined the queue and crossed, in order: the rates of all
+    together, and the longest queue of those that are `shown`. None for a run too short to chart."""
+    joined, crossed = ([its[side] for its in times_ms.values() if its[side]] for side in (0, 1))
+    if not joined:
+        return None
+    first_ms, last_ms = min(its[0] for its in joined), max(its[-1] for its in crossed)
+    intervals = min(_MOST_INTERVALS, max(sum(map(len, joined)) / _FEWEST_AN_INTERVAL, 6))
+    step_ms = _round_interval((last_ms - first_ms) / intervals)
+    edges_ms = range(first_ms // step_ms * step_ms, last_ms + step_ms + 1, step_ms)
+    spans = list(itertools.pairwise(edges_ms))
+    if len(spans) < 3:
+        return None
+    came, went = (
+        [sum(bisect_left(it, b) - bisect_left(it, a) for it in side) for a, b in spans]
+        for side in (joined, crossed)
+    )
+    queues = {name: [_longest_queue(*times_ms[name], *span) for span in spans] for name in shown}
+    hourly, longest = 3_600_000 / step_ms, max(1, *map(max, queues.values()))
+    peak = max(*came, *went) * hourly
+    rung = _round_step(peak / 4)
+    top = -int(-peak // rung) * rung
+    every_ms = _round_interval(max((edges_ms[-1] - edges_ms[0]) / 6, step_ms))
+    ticks_ms = range(-(-edges_ms[0] // every_ms) * every_ms, edges_ms[-1] + 1, every_ms)
+    return Course(
+        next(
+            f"{step_ms // ms:,} {unit}"
+            for ms, unit in ((3_600_000, "h"), (60_000, "min"))
+            if step_ms >= ms
+        ),
+        _steps(came, top / hourly),
+        _steps(went, top / hourly),
+        [Strip(name, _steps(its, longest), max(its)) for name, its in queues.items()],
+        [
+            f"{span_text(*span)}: {came[at]:,} came, {went[at]:,} crossed, "
+            f"longest queue {max(its[at] for its in queues.values()):,}"
+            for at, span in enumerate(spans)
+        ],
+        [((ms - edges_ms[0]) / step_ms / len(spans), _tick_text(ms)) for ms in ticks_ms],
+        [(rate / top, f"{rate:,}") for rate in range(0, top + 1, rung)],
+    )
+
+
+def span_text(from_ms: int, to_ms: int) -> str:
+    """With dates where the times have them, and the second only if it is another."""
+    days = [f"{moment(ms)[:10]} " if is_dated(ms) else "" for ms in (from_ms, to_ms)]
+    later = "" if days[0] == days[1] else days[1]
+    return f"{days[0]}{_clock_text(from_ms)} to {later}{_clock_text(to_ms)}"
 
 
 def histogram(deviations_ms: Counter[int], tick_ms: int) -> Histogram | None:
@@ -98,6 +176,39 @@ def curves(groups: Mapping[str, Counter[int]]) -> Curves:
         [(ms / far_ms, f"{ms / 1000:,g}") for ms in range(0, far_ms + 1, step_ms)],
         [(share / 100, f"{share}%") for share in range(0, 101, 25)],
     )
+
+
+def _longest_queue(joined: Sequence[int], crossed: Sequence[int], from_ms: int, to_ms: int) -> int:
+    moments = [from_ms, *joined[bisect_left(joined, from_ms) : bisect_left(joined, to_ms)]]
+    return max(bisect_right(joined, ms) - bisect_right(crossed, ms) for ms in moments)
+
+
+def _steps(values: Sequence[int], top: float) -> str:
+    corners = (
+        f"{100 * edge / len(values):.2f},{100 - 100 * value / top:.1f}"
+        for at, value in enumerate(values)
+        for edge in (at, at + 1)
+    )
+    return " ".join(["0,100", *corners, "100,100"])
+
+
+def _round_interval(least_ms: float) -> int:
+    days_ms = _DAY_MS * _round_step(least_ms / _DAY_MS)
+    return next((ms for ms in _INTERVALS_MS if ms >= least_ms), days_ms)
+
+
+def _clock_text(time_ms: int) -> str:
+    """As the timeline writes it, but that a date's whole minute has no seconds."""
+    if is_dated(time_ms):
+        return moment(time_ms)[11:19].removesuffix(":00")
+    minutes, seconds = divmod(abs(time_ms) // 1000, 60)
+    head = f"{minutes // 60}:{minutes % 60:02}" if minutes >= 60 else minutes
+    return f"{'−' if time_ms < 0 else ''}{head}:{seconds:02}"
+
+
+def _tick_text(time_ms: int) -> str:
+    midnight = is_dated(time_ms) and time_ms % _DAY_MS == 0
+    return moment(time_ms)[5:10] if midnight else _clock_text(time_ms)
 
 
 def _quantile(counts: Counter[int], share: float) -> int:

@@ -261,7 +261,9 @@ def _detail(
     visits = [(name, place.visits[name]) for _, _, name in drawn]
     key = layout.digest()
     # A live fleet tells of one who has no slot only once it has crossed.
-    foreseen = summary.health == "recorded" and truths.by_lamp(summary.name, -MAX_TIME_MS, MAX_TIME_MS)
+    foreseen = summary.health == "recorded" and truths.by_lamp(
+        summary.name, -MAX_TIME_MS, MAX_TIME_MS
+    )
     return Detail(
         **asdict(summary),
         now_ms=now_ms,
@@ -273,7 +275,10 @@ def _detail(
         grants=place.grants,
         revisions=place.revisions,
         rejections=place.rejections,
-        vehicles=[_vehicle(*known(name, it.since_ms), it, movement_of(it), place.waits_for_lights(it)) for name, it in visits],
+        vehicles=[
+            _vehicle(*known(name, it.since_ms), it, movement_of(it), place.waits_for_lights(it))
+            for name, it in visits
+        ],
         marks=_marks(place, now_ms, movement_of),
         lights=place.lights.shown(),
         users=true_users(truths, summary.name, place, now_ms) if foreseen else [],
@@ -321,7 +326,9 @@ def _marks(place: Place, now_ms: int, movement_of: Callable[[Shown], str]) -> li
     return marks
 
 
-def _vehicle(name: str, strategic: bool, trip: Trip | None, visit: Shown, movement: str, lights: bool) -> Vehicle:
+def _vehicle(
+    name: str, strategic: bool, trip: Trip | None, visit: Shown, movement: str, lights: bool
+) -> Vehicle:
     refused, (start, end) = visit.state == "rejected" and not lights, visit.slot
     truth = None if trip is None else (trip.earliest_ms, trip.desired_ms)
     if visit.report is not None and (visit.report.earliest, visit.report.desired) == truth:

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections import Counter
 from itertools import pairwise, product
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -13,7 +14,6 @@ from rsu.layout import Layout
 from rsu.text import printable
 
 Point = tuple[float, float]
-Row = tuple[str, str | None, str | None]
 _Queue = tuple[str, list[str]]
 
 _LANE_WIDTH_M = 3.6
@@ -22,6 +22,15 @@ _FAN_DEGREES = (0, -32, 32, -64, 64)
 # Lanes of one road: closer than this, and more nearly parallel than this.
 _SAME_ROAD_M = 12.0
 _SAME_ROAD_RADIANS = math.radians(20)
+
+
+class Row(NamedTuple):
+    """A movement as a timeline shows it."""
+
+    movement: str
+    lane: str | None = None
+    head: str | None = None
+    crossing: bool = False
 
 
 class Way(Struct, frozen=True):
@@ -44,7 +53,7 @@ class Way(Struct, frozen=True):
 
 
 class Drawing(Struct, frozen=True):
-    """`lanes` gives each movement's lane and head, in the order of a timeline's rows."""
+    """`lanes` is in the order of a timeline's rows."""
 
     schematic: bool
     radius_m: float
@@ -70,7 +79,7 @@ def junction_of(layout: Layout) -> Drawing:
             way,
             movement=printable(way.movement),
             approach=printable(approach_of(layout, way.movement)),
-            head=rows[way.movement][2],
+            head=rows[way.movement].head,
             crossing=way.movement in crossings,
         )
         for way in ways
@@ -80,13 +89,14 @@ def junction_of(layout: Layout) -> Drawing:
 
 
 def rows_of(layout: Layout) -> dict[str, Row]:
-    """Each movement with its lane and head, as they are shown. A lane's movements are together."""
+    """By movement. Those of a lane are together."""
     heads = layout.head_of_lanes()
-    lanes = {name: layout.movements[name].lane for _, names in _queues(layout) for name in names}
-    return {
-        name: (printable(name), lane and printable(lane), lane and printable(heads[lane]))
-        for name, lane in lanes.items()
-    }
+    rows = {}
+    for name in (name for _, names in _queues(layout) for name in names):
+        lane, crossing = layout.movements[name].lane, layout.movements[name].crossing
+        shown = (None, None) if lane is None else (printable(lane), printable(heads[lane]))
+        rows[name] = Row(printable(name), *shown, crossing)
+    return rows
 
 
 def _keeps_left(ways: list[Way]) -> bool:
@@ -118,7 +128,9 @@ def _distinct(path: tuple[Point, ...]) -> list[complex]:
     return points
 
 
-def _surveyed(queues: list[_Queue], paths: dict[str, list[complex]], crossings: set[str]) -> list[Way]:
+def _surveyed(
+    queues: list[_Queue], paths: dict[str, list[complex]], crossings: set[str]
+) -> list[Way]:
     xs = [point.real for path in paths.values() for point in path]
     ys = [point.imag for path in paths.values() for point in path]
     centre = complex(min(xs) + max(xs), min(ys) + max(ys)) / 2

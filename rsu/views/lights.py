@@ -36,8 +36,8 @@ class Sight(Struct, frozen=True):
 
 
 class Lights(Struct):
-    """`spans` has each head's past and what is promised to it, in order. `sights` has each
-    detector's latest message. Times are the unit's."""
+    """`spans` has, for each head that was ever in use, its past and what is promised to it, in
+    order. `sights` has each detector's latest message. Times are the unit's."""
 
     spans: dict[Layer, dict[str, list[Span]]] = {}
     sights: dict[str, Sight] = {}
@@ -58,7 +58,9 @@ class Lights(Struct):
             self._tell("held", held.now, holds)
             before = self.spans.get("occupied", {}).items()
             since = {head: its[-1][0] for head, its in before if its and its[-1][2] == MAX_TIME_MS}
-            lasting = {h: [(since.get(h, held.now), MAX_TIME_MS, MAX_TIME_MS)] for h in held.occupied}
+            lasting = {
+                h: [(since.get(h, held.now), MAX_TIME_MS, MAX_TIME_MS)] for h in held.occupied
+            }
             self._tell("occupied", held.now, lasting)
         elif topic.kind == "detection":
             detection, name = decode_detection(payload), topic.vehicle[:128]
@@ -69,10 +71,8 @@ class Lights(Struct):
     def forget(self, before_ms: int) -> None:
         self.sights = {name: it for name, it in self.sights.items() if it.at_ms >= before_ms}
         for heads in self.spans.values():
-            for head, spans in list(heads.items()):
+            for head, spans in heads.items():
                 heads[head] = [span for span in spans if span[2] >= before_ms]
-                if not heads[head]:
-                    del heads[head]
 
     def shown(self) -> list[tuple[Layer, str, list[Span]]]:
         return [

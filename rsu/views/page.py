@@ -5,6 +5,7 @@ escaped its quoting could neither run nor fetch anything.
 """
 
 import base64
+import gzip
 import hashlib
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
@@ -41,7 +42,7 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(printable=printable, figure=_figure, data=_data)
+    templates.filters.update(printable=printable, figure=_figure, data=_data, packed=_packed)
     html = templates.get_template(f"{name}.html").render(
         style=Markup(style), script=Markup(script), policy=policy, **values
     )
@@ -56,13 +57,18 @@ def _hash(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
-def _figure(value: float | None) -> str:
+def _figure(value: float | None, digits: int = 2) -> str:
     if value is None:
         return "–"
-    digits = 0 if isinstance(value, int) or abs(value) >= 1000 else 2
+    digits = 0 if isinstance(value, int) or abs(value) >= 1000 else digits
     return f"{value:,.{digits}f}".replace("-", "−")
 
 
 def _data(value: object) -> Markup:
     """JSON for a script element, which only a `<` can end."""
     return Markup(msgspec.json.encode(value).decode().replace("<", "\\u003c"))
+
+
+def _packed(value: object) -> str:
+    """JSON, gzipped and in base64."""
+    return base64.b64encode(gzip.compress(msgspec.json.encode(value), 6, mtime=0)).decode()

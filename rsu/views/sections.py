@@ -4,18 +4,18 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from rsu.flows import Flows
 from rsu.logs.replay import Replay
 from rsu.logs.selection import is_dated, moment
 from rsu.results import Results, Score
 from rsu.safety import Violation
 from rsu.text import printable
-from rsu.trips import Outcome
-from rsu.views import charts
-from rsu.views.findings import MAX_DRAWN, MAX_GROUPS, OTHER, UNKNOWN_PREFIX, Findings, group_of
-from rsu.views.junction import lanes_of
+from rsu.trips import UNCONNECTED
+from rsu.views import charts, traffic
+from rsu.views.comparison import MARGIN_MS, RULES, Comparison
+from rsu.views.findings import MAX_DRAWN, MAX_GROUPS, UNKNOWN_PREFIX, Findings
+from rsu.views.timeline import Drawings, timeline_of
 
-# A refused time may be off by decades, and would stretch the timeline to nothing.
-_IN_SIGHT_MS = 600_000
 _RULES = {
     "separation": "slots too close",
     "lane_order": "order in a lane swapped",
@@ -32,6 +32,7 @@ _UNSENT = {
     "cancelled": "The vehicle withdrew its report.",
     "unanswered": "No answer reached the vehicle, or none is in the log.",
     "undecided": "The log ends while the report waits for its round.",
+    "no_green": "The run ended before its lamp turned green.",
     "unreachable": "The slot granted was before the vehicle's true earliest time.",
 }
 
@@ -50,6 +51,8 @@ class Row(NamedTuple):
     remark: str = ""
     violations: int | None = None
     verdict: str = ""
+    delay_s: float | None = None
+    rule: str = ""
 
 
 class Rejection(NamedTuple):
@@ -59,37 +62,77 @@ class Rejection(NamedTuple):
     example: str
 
 
-def sections(found: Findings, total: Results, compared: Mapping[str, Results]) -> dict[str, object]:
-    replay = found.replay
+def sections(
+    found: Findings, total: Results, flows: Mapping[str, Flows], compared: Comparison | None
+) -> dict[str, object]:
+    replay, drawings = found.replay, Drawings(found)
     deviations_ms = sum(found.deviations_ms.values(), Counter[int]())
-    timeline, drawn = _timeline(found)
+    timeline, sheets = timeline_of(found, drawings), traffic.sheets(found, flows)
+    plans = [(drawings.index(sheet.name), _volumes(sheet.flows)) for sheet in sheets]
     # A capture's policy is only assumed if no status told of it, so it is not named.
     policy = printable(replay.log.settings.policy) if replay.log.exact else ""
-    policies = [Row("as recorded", total, "other", policy, total.violations, total.verdict)]
-    policies += [
-        Row(name, it, violations=it.violations, verdict=it.verdict) for name, it in compared.items()
-    ]
+    hour_ms = compared and compared.hour_ms
     return {
-        "facts": _facts(replay),
-        "verdict": _verdict(replay),
-        "notes": replay.notes,
+        "facts": _facts(found),
+        "policy": policy,
+        "rule": RULES.get(policy),
+        "verdict": _verdict(found),
+        "notes": replay.notes + (compared.notes if compared else []),
         "total": total,
+        "delay_s": found.tally.delay_s,
         "true_times": found.true_times,
+        "flows": flows,
+        "longest_queue": max(
+            (it.longest_queue for its in flows.values() for it in its.by_approach.values()),
+            default=0,
+        ),
+        "sheets": sheets,
+        "keeps": [_keeps(drawings, sheet.name) for sheet in sheets],
+        "alerts": traffic.alerts(found, flows),
+        "max_alerts": traffic.MAX_WARNINGS,
         "timeline": timeline,
-        "drawn": drawn,
+        "data": timeline._asdict()
+        | {"junctions": drawings.all, "plans": plans, "zone": found.zone},
+        "lit": bool(found.lights),
+        "trips": found.trips,
         "max_drawn": MAX_DRAWN,
+        "dated": is_dated(replay.log.start_ms) and not found.zone,
+        "hour": hour_ms and charts.span_text(*hour_ms) + found.zone,
+        "margin_min": MARGIN_MS // 60_000,
         "shares": _shares(deviations_ms),
         "histogram": charts.histogram(deviations_ms, replay.log.settings.tick_ms),
         "curves": charts.curves({side: found.deviations_ms[side] for side in found.sides}),
         "tones": _tones(found),
         "groups": _groups(found),
-        "policies": policies if compared else [],
+        "policies": _policies(compared, policy) if compared else [],
         "rejections": _rejections(found, total),
         "incidents": found.incidents,
         "by_place": [Row(*item) for item in found.by_place.scores().items()],
         "by_movement": [Row(*item) for item in found.by_movement.scores().items()],
         "settings": _settings(replay),
     }
+
+
+def _volumes(flows: Flows) -> list[tuple[str, int, float | None]]:
+    return [(printable(name), it.demand, it.mean_delay_s) for name, it in flows.by_movement.items()]
+
+
+def _keeps(drawings: Drawings, place: str) -> str:
+    """The side of the road, unless the picture is a schematic."""
+    drawing = drawings.all[drawings.index(place) or 0]
+    return "" if drawing.schematic else "left" if drawing.keeps_left else "right"
+
+
+def _policies(compared: Comparison, policy: str) -> list[Row]:
+    rows = [Row("as recorded", compared.recorded, "other", policy)]
+    rows += [Row(name, it, rule=RULES[name]) for name, it in compared.policies.items()]
+    runs = zip(
+        rows, [compared.recorded, *compared.policies.values()], compared.delays_s, strict=True
+    )
+    return [
+        row._replace(violations=it.violations, verdict=it.verdict, delay_s=delay_s)
+        for row, it, delay_s in runs
+    ]
 
 
 def _tones(found: Findings) -> dict[str, str]:
@@ -101,7 +144,7 @@ def _groups(found: Findings) -> list[Row]:
     rows = []
     for name, score in found.by_group.scores().items():
         seen = name.removeprefix(UNKNOWN_PREFIX)
-        if found.true_times and seen != name:
+        if name == UNCONNECTED or (found.true_times and seen != name):
             rows.append(Row(name, score, "other"))
         else:
             rows.append(Row(seen, score, _tones(found).get(seen, "marked")))
@@ -112,13 +155,15 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _facts(replay: Replay) -> list[str]:
+def _facts(found: Findings) -> list[str]:
+    replay = found.replay
     log, names = replay.log, replay.intersections
     facts = [
         f"intersection {names[0]}" if len(names) == 1 else _counted(len(names), "intersection")
     ]
     if log.exact:
-        facts += [f"policy {log.settings.policy}", f"layout {log.settings.layout.name}"]
+        layout = log.settings.layout
+        facts.append(f"layout {layout.spec or layout.name}")
     else:
         facts.append(f"captured from outside ({log.format})")
     if log.start_ms is not None and replay.end_ms is not None:
@@ -126,14 +171,17 @@ def _facts(replay: Replay) -> list[str]:
         span = f"{minutes // 60:,} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
         span = span if minutes >= 60 else f"{span} {seconds} s" if minutes else f"{seconds} s"
         if is_dated(log.start_ms):
-            span += f" from {moment(log.start_ms)[:19]} UTC"
+            span += f" from {moment(log.start_ms)[:19]}{found.zone}"
         facts.append(span)
     return [*facts, _counted(replay.messages, "message")]
 
 
-def _verdict(replay: Replay) -> Safety:
-    checker = replay.checker
+def _verdict(findings: Findings) -> Safety:
+    replay, checker = findings.replay, findings.replay.checker
     grants = _counted(checker.grants, "grant")
+    greens = sum(
+        len(its) for it in findings.lights.values() for its in it.spans.get("lit", {}).values()
+    )
     if checker.count:
         kinds = [f"{_RULES.get(rule, rule)} ({n:,})" for rule, n in checker.by_rule.most_common()]
         kept = checker.violations
@@ -146,13 +194,16 @@ def _verdict(replay: Replay) -> Safety:
             found = f"no violation found, but {checker.unjudged:,} of {grants} could not be judged"
         text = f"This run cannot be called safe, since {' and '.join(replay.doubts)}."
         return Safety("warn", f"Incomplete: {found}", text, [])
-    if not checker.grants:
+    if not (checker.grants or greens):
         return Safety("warn", "Nothing to judge", "The log holds no grant.", [])
     text = (
         "No two slots break the layout's separation, no lane's order was swapped, no slot starts "
         "too early or lies on closed or blocked ground, and no grant moved, as judged from the "
         "messages by a checker that shares no code with the scheduler."
     )
+    if greens:
+        grants += f", nor in {greens:,} {'green or walk' if greens == 1 else 'greens and walks'}"
+        text += " No green or walk met a slot, or another that it may not share the ground with."
     return Safety("good", f"Safe: no violation in {grants}", text, [])
 
 
@@ -184,56 +235,3 @@ def _settings(replay: Replay) -> list[tuple[str, str]]:
     for name in ("tick", "crossing", "window", "lead", "horizon"):
         values[name] = [f"{getattr(it, f'{name}_ms'):,} ms" for it in each]
     return [(name, " / ".join(list(dict.fromkeys(v))[:8])) for name, v in values.items() if v]
-
-
-def _timeline(found: Findings) -> tuple[dict[str, object], int]:
-    """The data of the timeline's script, and how many vehicles it holds."""
-    groups: dict[tuple[str, bool], int] = {}
-    reasons: dict[str, int] = {}
-    places, drawn = [], 0
-    for name, outcomes in sorted(found.drawn.items()):
-        layout = found.layouts[name]
-        lanes = dict(lanes_of(layout)) if layout else {}
-        first_ms, last_ms = _in_sight(found.replay, outcomes)
-        outcomes = [it for it in outcomes if first_ms <= it.trip.desired_ms <= last_ms]
-        used = Counter(found.movement_of(outcome) for outcome in outcomes)
-        for movement in sorted(movement for movement, _ in used.most_common(MAX_GROUPS)):
-            lanes.setdefault(movement, None)
-        rows_of = {movement: row for row, movement in enumerate(m for m in lanes if m in used)}
-        rows, row_of_vehicle, trouble = [], {}, found.incidents
-        for outcome in outcomes:
-            trip, start_ms = outcome.trip, outcome.start_ms
-            movement, (group, side) = found.movement_of(outcome), group_of(outcome)
-            if movement not in rows_of:
-                movement = OTHER
-                rows_of.setdefault(OTHER, len(rows_of))
-            cells = (
-                printable(trip.vehicle[:128]),
-                rows_of[movement],
-                trip.desired_ms,
-                None if start_ms is None else start_ms - trip.desired_ms,
-                0 if start_ms is None else max((outcome.end_ms or start_ms) - start_ms, 0),
-                outcome.reported_desired_ms - trip.desired_ms,
-                groups.setdefault((printable(group), side == "strategic"), len(groups)),
-                outcome.revisions,
-                reasons.setdefault(printable(outcome.reason or ""), len(reasons)),
-                trouble.holds_ms.get((name, trip.vehicle, start_ms), 0),
-            )
-            row_of_vehicle[trip.vehicle] = rows_of[movement]
-            rows.append(cells)
-        if rows:
-            shown = [(printable(movement), lanes.get(movement)) for movement in rows_of]
-            marks = [
-                (it.kind, rows_by[it.whom], printable(it.whom[:128]), it.from_ms, it.to_ms)
-                for it in trouble.marks.get(name, ())
-                if it.whom in (rows_by := rows_of if it.kind == "closed" else row_of_vehicle)
-            ]
-            places.append({"name": printable(name), "lanes": shown, "rows": rows, "marks": marks})
-            drawn += len(rows)
-    return {"places": places, "groups": list(groups), "reasons": list(reasons)}, drawn
-
-
-def _in_sight(replay: Replay, outcomes: list[Outcome]) -> tuple[int, int]:
-    times_ms = [outcome.trip.desired_ms for outcome in outcomes if outcome.start_ms is not None]
-    times_ms += [ms for ms in (replay.log.start_ms, replay.end_ms) if ms is not None]
-    return min(times_ms) - _IN_SIGHT_MS, max(times_ms) + _IN_SIGHT_MS

@@ -26,6 +26,7 @@ class User(Struct, frozen=True):
 
     name: str
     kind: Kind
+    marked: bool
     movement: str
     desired: int
     start: int
@@ -50,8 +51,10 @@ def true_users(truths: Truths, name: str, place: Place, now_ms: int) -> list[Use
         visit, end_ms = place.visits.get(trip.vehicle), it.end_ms or start_ms
         asks = visit is not None and (visit.state in ("waiting", "granted") or visit.held_back)
         if not asks and trip.desired_ms - _COMING_MS <= now_ms <= end_ms + _GONE_MS:
-            names = printable(trip.vehicle[:128]), kind_of(it), printable(trip.movement or "")
-            users.append(User(*names, trip.desired_ms, start_ms, end_ms))
+            kind, movement = kind_of(it), printable(trip.movement or "")
+            marked = kind == "rider" and it.strategy != "honest"
+            times_ms = trip.desired_ms, start_ms, end_ms
+            users.append(User(printable(trip.vehicle[:128]), kind, marked, movement, *times_ms))
     return users[:MAX_SEEN]
 
 

@@ -93,7 +93,7 @@ async def playing(
 
 
 def _page(source: str, recording: Recording | None = None, *notes: str) -> Page:
-    scripts = ["base", "timeline", "junction", "player", "panels", "watch"]
+    scripts = ["base", "lights", "timeline", "roads", "junction", "player", "panels", "watch"]
     values = {"source": source, "recording": recording, "notes": notes}
     return render("watch", scripts, values, connects=True)
 

@@ -4,6 +4,17 @@ const byId = (id) => document.getElementById(id);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const count = (number) => number.toLocaleString("en");
 
+// Of items for which `test` is first false and then true.
+function firstIndex(items, test) {
+  let [low, high] = [0, items.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (test(items[middle])) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
   if (className) made.className = className;
@@ -26,6 +37,8 @@ function seconds(ms, signed = false) {
 // A simulation counts from about 0, and a live run from 1970.
 const isDate = (ms) => ms > 1e11 && ms < 2e14;
 
+const dateText = (ms) => new Date(ms).toISOString().slice(0, 10);
+
 function clockText(ms, tenths = false) {
   if (isDate(ms)) return new Date(ms).toISOString().slice(11, tenths ? 21 : 19);
   const whole = Math.floor(Math.abs(ms) / 1000);
@@ -45,7 +58,7 @@ function timeTicks(from, to, most) {
   const ticks = [];
   for (let at = Math.ceil(from / step) * step; at <= to && ticks.length < 100; at += step) {
     const day = isDate(at) && at % 86_400_000 === 0;
-    ticks.push([at, day ? new Date(at).toISOString().slice(0, 10) : clockText(at)]);
+    ticks.push([at, day ? dateText(at) : clockText(at)]);
   }
   return ticks;
 }
@@ -54,9 +67,9 @@ const colours = {};
 
 function readColours() {
   const style = getComputedStyle(document.documentElement);
-  const names =
-    "card band line ink muted road shared blue on-blue orange orange-ink on-orange bad bad-wash";
-  for (const name of names.split(" ")) {
+  const names = `card band line ink muted road shared paint blue on-blue orange orange-ink on-orange
+    grey purple green green-wash amber-wash good bad bad-wash`;
+  for (const name of names.split(/\s+/)) {
     colours[name.replace(/-(.)/, (_, letter) => letter.toUpperCase())] = style.getPropertyValue(
       `--${name}`,
     );
@@ -137,18 +150,27 @@ function timeAxis(pen, ticks, x, width, bottom, colours) {
   }
 }
 
-// Traces a dot, or a diamond for a vehicle that is marked out.
-function traceMark(pen, x, y, size, marked) {
+// A road user's `kind` is "slot", "rider" (connected, but on a green), "unconnected", "pedestrian",
+// or on the live page "detected". It is `marked` if it is known to be strategic.
+const isConnected = ({ kind }) => kind === "slot" || kind === "rider";
+
+function inkOf(user) {
+  if (user.kind === "pedestrian") return colours.purple;
+  return user.marked ? colours.orange : isConnected(user) ? colours.blue : colours.grey;
+}
+
+const MARKS = {
+  marked: [0, -1.35, 1.35, 0, 0, 1.35, -1.35, 0],
+  unconnected: [-0.9, -0.9, 0.9, -0.9, 0.9, 0.9, -0.9, 0.9],
+  pedestrian: [0, -1.3, 1.2, 0.9, -1.2, 0.9],
+};
+
+// Traces a dot, or the diamond, square or triangle of one who is not a plain connected vehicle.
+function traceMark(pen, x, y, size, { kind, marked } = {}) {
   pen.beginPath();
-  if (!marked) return pen.arc(x, y, size, 0, 2 * Math.PI);
-  for (const [dx, dy] of [
-    [0, -1],
-    [1, 0],
-    [0, 1],
-    [-1, 0],
-  ]) {
-    pen.lineTo(x + 1.35 * size * dx, y + 1.35 * size * dy);
-  }
+  const shape = MARKS[marked ? "marked" : kind];
+  if (!shape) return pen.arc(x, y, size, 0, 2 * Math.PI);
+  for (let i = 0; i < shape.length; i += 2) pen.lineTo(x + size * shape[i], y + size * shape[i + 1]);
   pen.closePath();
 }
 

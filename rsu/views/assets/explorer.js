@@ -2,38 +2,61 @@
 
 const LEAST_SPAN_MS = 5000;
 const OVERVIEW_LEFT = 64;
+const TRACK_HEIGHT = 13;
+const MOST_TRACKS = 4;
+const MOST_EXTRA_HEIGHT = 280;
 
-// {places: [{name, lanes, rows, marks}], groups, reasons}. A row is an array, to keep the file small.
-const run = JSON.parse(byId("data").textContent);
-
-function vehiclesOf(place) {
-  return place.rows.map(
-    ([name, row, desired, deviation, length, asked, kind, revisions, reason, hold]) => ({
+// In the order of their desired times.
+function vehiclesOf({ trips, lanes }) {
+  const [names, rows, steps, deviations, lengths, asks, groups, revisions, reasons, holds] = trips;
+  let desired = 0;
+  return names.map((name, i) => {
+    desired += steps[i];
+    const start = deviations[i] === null ? null : desired + deviations[i];
+    const [strategy, marked, kind] = run.groups[groups[i]];
+    const [movement] = lanes[rows[i]];
+    return {
       name,
-      row: place.lanes[row][0],
+      kind,
+      movement,
+      row: movement,
+      arrival: i,
       desired,
-      start: deviation === null ? null : desired + deviation,
-      end: deviation === null ? null : desired + deviation + length,
-      asked: asked === 0 ? null : desired + asked,
-      strategy: run.groups[kind][0],
-      marked: run.groups[kind][1],
-      revisions,
-      reason: run.reasons[reason],
-      hold,
+      start,
+      end: start === null ? null : start + lengths[i],
+      asked: asks[i] === 0 ? null : desired + asks[i],
+      strategy,
+      marked,
+      revisions: revisions[i],
+      reason: run.reasons[reasons[i]],
+      hold: holds[i],
       waiting: false,
-    }),
-  );
+      track: 0,
+      tracks: 1,
+    };
+  });
 }
 
-function describe({ name, row, strategy, desired, start, asked, revisions, reason, hold }) {
+function lightsOf({ lights }) {
+  const spansOf = (steps) => {
+    let ms = 0;
+    const times = steps.map((step) => (ms += step));
+    return Array.from({ length: times.length / 3 }, (_, i) => times.slice(3 * i, 3 * i + 3));
+  };
+  return new Lights(lights.map(([layer, head, steps]) => [layer, head, spansOf(steps)]));
+}
+
+function describe(vehicle) {
+  const { name, kind, row, strategy, desired, start, asked, revisions, reason, hold } = vehicle;
+  const went = { slot: "slot", pedestrian: "walked at" }[kind] ?? "crossed on green at";
   return [
     name,
-    `${row}, ${strategy}`,
-    `desired ${clockText(desired, true)}`,
-    asked !== null && `reported ${clockText(asked, true)}`,
+    vehicle.blocks ? "blocks the junction" : `${row}, ${strategy}`,
+    desired !== null && `${isConnected(vehicle) ? "desired" : "came at"} ${clockText(desired, true)}`,
+    asked != null && `reported ${clockText(asked, true)}`,
     start === null
-      ? `no slot: ${reason}`
-      : `slot ${clockText(start, true)} (${seconds(start - desired, true)})`,
+      ? reason && `${isConnected(vehicle) ? "no slot" : "did not cross"}: ${reason}`
+      : `${went} ${clockText(start, true)} (${seconds(start - desired, true)})`,
     hold > 0 && `held for ${seconds(hold)}`,
     revisions > 0 && `revised ${revisions}×`,
   ].filter(Boolean);
@@ -44,6 +67,7 @@ class Explorer {
     this.detail = byId("detail");
     this.overview = byId("overview");
     this.scatter = document.createElement("canvas");
+    this.replay = new Replay(this);
     this.open(0);
     keepDrawn(this.overview, () => {
       this.drawScatter();
@@ -55,10 +79,13 @@ class Explorer {
   open(index) {
     this.index = index;
     this.place = run.places[index];
-    this.vehicles = vehiclesOf(this.place).sort((a, b) => a.desired - b.desired);
+    this.vehicles = vehiclesOf(this.place);
+    this.lights = lightsOf(this.place);
+    this.replay.open(run.junctions[this.place.junction] ?? null);
     this.marks = this.place.marks.map(([kind, row, name, from, to]) => ({
       kind,
       row: this.place.lanes[row][0],
+      movement: this.place.lanes[row][0],
       name,
       from,
       to: to ?? Infinity,
@@ -70,7 +97,12 @@ class Explorer {
     this.last = Math.max(this.last, this.first + LEAST_SPAN_MS);
     this.chosen = null;
     const rows = this.place.lanes.length;
-    const height = rows === 1 ? 170 : rows * clamp(440 / rows, 20, 60);
+    const deepest = stack(this.vehicles);
+    const further = this.place.lanes.map(([row]) => Math.min(deepest.get(row) ?? 1, MOST_TRACKS) - 1);
+    const all = further.reduce((sum, tracks) => sum + tracks, 0);
+    const track = Math.min(TRACK_HEIGHT, MOST_EXTRA_HEIGHT / Math.max(all, 1));
+    this.extras = further.map((tracks) => tracks * track);
+    const height = (rows === 1 ? 170 : rows * clamp(380 / rows, 20, 60)) + all * track;
     this.detail.parentElement.style.height = `${height + AXIS_HEIGHT}px`;
     // Under overload, the stretch must be long enough to hold both ends of most lines.
     const offs = Float64Array.from(this.vehicles, (v) =>
@@ -110,7 +142,10 @@ class Explorer {
     this.move(this.from + (this.span - span) * share, span);
   }
 
-  choose(vehicle) {
+  // The junction is shown at the moment `at`, or else as the vehicle enters it.
+  choose(vehicle, at = vehicle.start ?? vehicle.desired) {
+    if (vehicle.blocks) return;
+    this.replay.now = at;
     this.chosen = vehicle;
     setText(byId("chosen"), describe(vehicle).join(" · "));
     const times = [
@@ -135,7 +170,7 @@ class Explorer {
     const order = [first, ...run.places.keys()];
     const lower = text.toLowerCase();
     for (const fits of [(name) => name === text, (name) => name.toLowerCase().includes(lower)]) {
-      const index = order.find((i) => run.places[i].rows.some(([name]) => fits(name)));
+      const index = order.find((i) => run.places[i].trips[0].some(fits));
       if (index === undefined) continue;
       if (index !== this.index) this.switchTo(index);
       return this.choose(this.vehicles.find(({ name }) => fits(name)));
@@ -180,16 +215,17 @@ class Explorer {
     const crowded = this.vehicles.length > 1000;
     const drawn = new Set();
     pen.globalAlpha = crowded ? 0.6 : 0.9;
-    for (const { desired, start, marked } of this.vehicles) {
+    for (const vehicle of this.vehicles) {
+      const { desired, start } = vehicle;
       const at = [Math.round(x(desired)), start === null ? 6 : Math.round(y(start - desired))];
-      const key = `${at} ${start === null || +marked}`;
+      const key = `${at} ${start === null || inkOf(vehicle)}`;
       if (drawn.has(key)) continue;
       drawn.add(key);
       if (start === null) {
         drawCross(pen, ...at, 3);
       } else {
-        traceMark(pen, ...at, crowded ? 1.3 : 2.6, marked);
-        pen.fillStyle = marked ? colours.orange : colours.blue;
+        traceMark(pen, ...at, crowded ? 1.3 : 2.6, vehicle);
+        pen.fillStyle = inkOf(vehicle);
         pen.fill();
       }
     }
@@ -207,6 +243,8 @@ class Explorer {
     const chosen = pointed ?? this.chosen;
     this.drawn = drawTimeline(this.detail, {
       lanes: this.place.lanes,
+      extras: this.extras,
+      lights: this.lights,
       from,
       to,
       ticks,
@@ -214,11 +252,11 @@ class Explorer {
       marks: this.marks.filter((mark) => inSight(mark.from, mark.to)),
       chosen,
     });
-    const share = `${count(vehicles.length)} of ${count(this.vehicles.length)} vehicles`;
-    setText(
-      byId("stretch"),
-      `${clockText(from)} to ${clockText(to)}${isDate(to) ? " UTC" : ""}, ${share}`,
-    );
+    const who = this.place.lanes.some((row) => row[3]) ? "vehicles and people" : "vehicles";
+    const share = `${count(vehicles.length)} of ${count(this.vehicles.length)} ${who}`;
+    const [day, zone] = isDate(from) ? [`${dateText(from)} `, run.zone] : ["", ""];
+    setText(byId("stretch"), `${day}${clockText(from)} to ${clockText(to)}${zone}, ${share}`);
+    this.replay.draw();
 
     const { pen, width, height } = blank(this.overview);
     if (this.scatter.width) pen.drawImage(this.scatter, 0, 0, width, height);
@@ -247,6 +285,7 @@ class Explorer {
       "-": actions.wider,
       Home: () => this.move(-Infinity),
       End: () => this.move(Infinity),
+      " ": () => this.replay.toggle(),
       ArrowDown: () => this.step(1),
       ArrowUp: () => this.step(-1),
     };
@@ -279,6 +318,10 @@ class Explorer {
       this.move(this.first + share * (this.last - this.first) - this.span / 2);
     };
     const under = (event) => nearest(this.drawn.spots, ...pointerOn(detail, event));
+    const shareAt = (event) => {
+      const { left, width } = this.drawn;
+      return clamp((pointerOn(detail, event)[0] - left) / (width - left), 0, 1);
+    };
     let grip = null;
     detail.onpointerdown = (event) => {
       detail.setPointerCapture(event.pointerId);
@@ -293,7 +336,10 @@ class Explorer {
       );
     };
     detail.onpointerup = (event) => {
-      if (grip && Math.abs(event.clientX - grip.x) < 4 && under(event)) this.choose(under(event));
+      if (grip && Math.abs(event.clientX - grip.x) < 4) {
+        if (under(event)) this.choose(under(event));
+        else this.replay.seek(this.from + shareAt(event) * this.span);
+      }
       grip = null;
     };
     detail.onpointerleave = (event) => {
@@ -305,11 +351,7 @@ class Explorer {
     detail.onwheel = (event) => {
       if (!event.ctrlKey) return;
       event.preventDefault();
-      const { left, width } = this.drawn;
-      const share = (pointerOn(detail, event)[0] - left) / (width - left);
-      this.zoom(Math.exp(clamp(event.deltaY, -40, 40) / 100), clamp(share, 0, 1));
+      this.zoom(Math.exp(clamp(event.deltaY, -40, 40) / 100), shareAt(event));
     };
   }
 }
-
-if (run.places.length) new Explorer();

@@ -1,215 +1,173 @@
-// The junction from above. Vehicles report no positions, so each is put where its slot implies:
-// it reaches the stop line at the slot's start, and has left the junction at its end.
+// Who is on the junction at one moment. Vehicles report no positions, so each is put where its
+// times imply: it crosses the stop line at `start`, and has left the junction at `end`.
+//
+// One with a `kind` other than "slot" goes by the lamps: it reaches the line at `desired`, and
+// waits. One that is only `detected` has a lane, a place and a speed, and no known turn.
 
 const CAR_M = [4.2, 2];
-const LANE_M = 3.7;
 const QUEUE_STEP_M = 4.9;
 const APPROACH_M = 27;
-const FAR_M = 400;
-
-function measured(way) {
-  const marks = [0];
-  for (let i = 1; i < way.path.length; i++) {
-    const [[x0, y0], [x1, y1]] = [way.path[i - 1], way.path[i]];
-    marks.push(marks[i - 1] + Math.hypot(x1 - x0, y1 - y0));
-  }
-  return { ...way, marks, length: marks.at(-1) };
-}
-
-// The point that lies this many metres past a way's stop line.
-function along(way, metres) {
-  const step = ([x, y], [dx, dy], by) => [x + dx * by, y + dy * by];
-  if (metres <= 0) return step(way.path[0], way.inward, metres);
-  if (metres >= way.length) return step(way.path.at(-1), way.outward, metres - way.length);
-  const i = way.marks.findIndex((mark) => mark > metres);
-  const [[x0, y0], [x1, y1]] = [way.path[i - 1], way.path[i]];
-  const share = (metres - way.marks[i - 1]) / (way.marks[i] - way.marks[i - 1]);
-  return step([x0, y0], [x1 - x0, y1 - y0], share);
-}
-
-// Ways that approach side by side. Each learns how far to its right the outermost lane is (`kerb`),
-// and the next one on its left (`inner`, below 0), in metres.
-function roadsOf(ways) {
-  const aside = ({ inward: [dx, dy], path: [[x, y]] }, { path: [[ox, oy]] }) =>
-    (ox - x) * dy - (oy - y) * dx;
-  const parallel = (a, b) => a.inward[0] * b.inward[0] + a.inward[1] * b.inward[1] > 0.99;
-  const roads = [];
-  for (const way of ways) {
-    const road = roads.find((it) =>
-      it.some((o) => parallel(way, o) && Math.abs(aside(way, o)) < 8),
-    );
-    if (road) road.push(way);
-    else roads.push([way]);
-  }
-  for (const road of roads) {
-    for (const way of road) {
-      const offsets = road.map((other) => aside(way, other));
-      const left = offsets.filter((metres) => metres < -1);
-      way.kerb = Math.max(...offsets);
-      way.inner = left.length ? Math.max(...left) : null;
-    }
-  }
-  return roads;
-}
-
-// Long names of lanes, such as SUMO's, differ only in a number at the end.
-function roadName(lanes) {
-  const stems = new Set(lanes.map((lane) => lane.replace(/[_.-]\d+$/, "")));
-  return (lanes.join(", ").length > 16 ? [...stems] : lanes).join(", ");
-}
+const MOST_ON_A_KERB = 6;
+// A detector's word is carried forward for no longer than this.
+const FRESH_MS = 1000;
 
 // Far off, time is squeezed, so that a vehicle is in sight from its first report on.
 const metresBefore = (ms) => 11.5 * Math.log1p(Math.max(ms, 0) / 2600);
+const scrambled = (text) => [...text].reduce((sum, it) => (sum * 31 + it.codePointAt(0)) % 9973, 7);
 
 class JunctionView {
   constructor(canvas, junction) {
     this.canvas = canvas;
     this.junction = junction;
-    this.ways = junction.ways.map(measured);
-    this.byMovement = Map.groupBy(this.ways, (way) => way.movement);
-    this.entries = [...Map.groupBy(this.ways, (way) => way.queue).values()];
-    this.oneResource = this.byMovement.size < this.ways.length;
-    this.roads = roadsOf(this.ways);
+    this.roads = new Roads(junction);
+    this.byLane = new Map();
+    for (const [movement, lane] of junction.lanes) {
+      const [way] = this.roads.byMovement.get(movement);
+      if (!this.byLane.has(lane) || way.turn === "straight") this.byLane.set(lane, way);
+    }
     // By vehicle: its way, and the time at which it is shown to arrive, which eases to a new slot.
     this.shown = new Map();
     this.last = null;
   }
 
-  draw({ now, vehicles, queued, marks, chosen }) {
-    const { pen, width, height } = blank(this.canvas);
-    const scale = Math.min(width, height) / 2 / (this.junction.radius_m + APPROACH_M);
-    const screen = ([x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
-    const inSight = ([x, y], edge) => x > edge && y > edge && x < width - edge && y < height - edge;
-    const scene = { pen, scale, screen, inSight, width, height };
-    pen.fillStyle = colours.band;
-    pen.fillRect(0, 0, width, height);
-    this.drawRoads(scene);
+  // `queued` counts by movement those who have yet to enter. Returns where each is drawn.
+  draw({ now, vehicles, detected = [], queued, marks, lights, chosen }) {
+    const { roads } = this;
+    const scene = roads.draw(this.canvas, APPROACH_M);
+    const { pen, scale, screen, inSight } = scene;
+    pen.globalAlpha = 0.35;
+    for (const way of roads.ways) line(pen, way.path.map(screen), colours.paint);
+    pen.globalAlpha = 1;
     this.drawClosed(scene, marks);
+    const lamps = new Set(lights.lamps(this.junction.lanes).map(([movement]) => movement));
+    const aspect = (way) => lamps.has(way.movement) && lights.aspect(way.head, now);
+    for (const way of roads.crossings) {
+      if (aspect(way) === "green") roads.drawZebra(scene, way, colours.green);
+    }
 
-    const spots = [];
-    const visible = new Map();
-    const cars = this.place(vehicles, marks, now).filter(({ way, metres }) =>
+    const all = this.place(vehicles, detected, marks, now);
+    const cars = all.filter(({ way }) => !way.crossing);
+    const visible = cars.filter(({ way, metres }) =>
       inSight(screen(along(way, metres - CAR_M[0] / 2)), (-CAR_M[0] * scale) / 2),
     );
-    for (const car of cars) {
+    for (const car of visible) {
       car.at = screen(along(car.way, car.metres - CAR_M[0] / 2));
       this.drawCar(scene, car, car.vehicle.name === chosen);
-      spots.push([...car.at, car.vehicle]);
-      if (car.metres <= 0) visible.set(car.way.queue, (visible.get(car.way.queue) ?? 0) + 1);
+      scene.taken.push([-1, -1, 1, 1].map((sign, i) => car.at[i % 2] + sign * scale));
     }
-    const taken = cars.map(({ at: [x, y] }) => [x - scale, y - scale, x + scale, y + scale]);
+    this.drawLamps(scene, aspect);
+    const people = all.filter(({ way }) => way.crossing);
+    const drawn = [...visible, ...this.drawPeople(scene, people, chosen)];
     setFont(pen, 12, 600);
-    for (const { vehicle, way, metres, at } of cars) {
-      if ((metres > 0 && !vehicle.blocks) || !inSight(at, 4)) continue;
-      this.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, taken);
+    for (const { vehicle, way, metres, at } of visible) {
+      if ((metres > 0 && !vehicle.blocks) || !inSight(at, 4) || !isConnected(vehicle)) continue;
+      roads.label(scene, shortened(pen, vehicle.name, 80), at, way, colours.ink, [0, 14]);
     }
-    this.drawEntries(scene, queued, visible, taken);
-    return spots;
+    const coming = (its) => its.filter(({ metres }) => metres <= 0);
+    this.drawEntries(scene, queued, coming(cars), coming(visible));
+    return drawn.map(({ at, vehicle }) => [...at, vehicle]);
   }
 
-  // Each vehicle's way, and how far past the stop line its nose is.
-  place(vehicles, marks, now) {
+  // Each one's way, and how far past the stop line its nose is.
+  place(vehicles, detected, marks, now) {
+    const { byMovement } = this.roads;
     const blocks = marks.filter((mark) => mark.kind === "blocked");
     const passed = this.last === null ? Infinity : now - this.last;
     const eased = passed <= 0 || passed > 1000 ? 1 : 1 - Math.exp(-passed / 160);
     const [before, cars] = [this.shown, []];
     [this.shown, this.last] = [new Map(), now];
     for (const vehicle of vehicles) {
-      const ways = this.byMovement.get(vehicle.movement);
+      const ways = byMovement.get(vehicle.movement);
       if (blocks.some(({ name }) => name === vehicle.name)) continue;
       if (!ways || (vehicle.start === null && !vehicle.waiting)) continue;
-      const due = vehicle.start ?? Math.max(vehicle.desired ?? now, now);
+      const slot = vehicle.kind === "slot" ? vehicle.start : null;
+      const due = slot ?? Math.max(vehicle.desired ?? now, now);
       const old = before.get(vehicle.name);
-      const way = ways.includes(old?.way) ? old.way : ways[vehicle.arrival % ways.length];
+      const way = ways.includes(old?.way) ? old.way : ways[(vehicle.arrival ?? 0) % ways.length];
       const at = old && due > now ? old.at + (due - old.at) * eased : due;
       this.shown.set(vehicle.name, { way, at });
       let metres = -metresBefore(at - now);
       if (vehicle.start !== null && now > vehicle.start) {
         const share = (now - vehicle.start) / Math.max(vehicle.end - vehicle.start, 1);
-        metres = share * (way.length + CAR_M[0]);
+        metres = share * (way.length + (way.crossing ? 0 : CAR_M[0]));
       }
       cars.push({ vehicle, way, metres });
     }
-    const laned = this.junction.lanes.some(([, lane]) => lane !== null);
-    const order = ({ vehicle: a, metres: ahead }, { vehicle: b, metres }) => {
-      if (!laned) return metres - ahead;
-      return a.waiting - b.waiting || (a.waiting ? a.arrival - b.arrival : a.start - b.start);
-    };
+    for (const vehicle of detected) {
+      const way = this.byLane.get(vehicle.lane);
+      const moved = vehicle.metres + (vehicle.speed * clamp(now - vehicle.at, 0, FRESH_MS)) / 1000;
+      if (way) cars.push({ vehicle, way, metres: vehicle.metres > 0 ? moved : Math.min(moved, 0) });
+    }
     for (const queue of Map.groupBy(cars, (car) => car.way.queue).values()) {
-      let room = Infinity;
-      for (const car of queue.sort(order)) {
-        if (car.metres <= 0) car.metres = Math.min(car.metres, room);
-        room = car.metres - QUEUE_STEP_M;
-      }
+      if (!queue[0].way.crossing) this.lineUp(queue);
     }
     for (const { name, movement } of blocks) {
-      const way = before.get(name)?.way ?? this.byMovement.get(movement)?.[0];
+      const way = before.get(name)?.way ?? byMovement.get(movement)?.[0];
       if (!way) continue;
       this.shown.set(name, { way, at: now });
-      const vehicle = { name, movement, blocks: true, desired: null, start: null };
+      const vehicle = { name, movement, kind: "slot", blocks: true, desired: null, start: null };
       cars.push({ vehicle, way, metres: (way.length + CAR_M[0]) / 2 });
     }
     return cars;
   }
 
-  drawRoads({ pen, scale, screen }) {
-    pen.lineJoin = "round";
-    const whole = (way) => [along(way, -FAR_M), ...way.path, along(way, way.length + FAR_M)];
-    for (const way of this.ways) line(pen, whole(way).map(screen), colours.road, LANE_M * scale);
-    pen.beginPath();
-    if (this.oneResource) {
-      pen.arc(...screen([0, 0]), this.junction.radius_m * scale, 0, 2 * Math.PI);
-    } else {
-      const ends = this.ways.flatMap((way) => [way.path[0], way.path.at(-1)]);
-      ends.sort((a, b) => Math.atan2(a[1], a[0]) - Math.atan2(b[1], b[0]));
-      for (const end of ends) pen.lineTo(...screen(end));
-    }
-    pen.fillStyle = colours.shared;
-    pen.fill();
-    for (const way of this.ways) line(pen, way.path.map(screen), colours.shared, LANE_M * scale);
-    pen.globalAlpha = 0.6;
-    for (const way of this.ways) line(pen, way.path.map(screen), colours.card);
-    pen.globalAlpha = 1;
-    for (const [way] of this.entries) {
-      const [dx, dy] = way.inward;
-      const beside = (ahead, aside) => {
-        const [x, y] = along(way, ahead);
-        return screen([x + dy * aside, y - dx * aside]);
-      };
-      line(pen, [beside(0, -LANE_M / 2.2), beside(0, LANE_M / 2.2)], colours.muted, 2);
-      if (way.inner !== null) {
-        const between = [beside(0, way.inner / 2), beside(-FAR_M, way.inner / 2)];
-        line(pen, between, colours.card, 1, [2 * scale, 2 * scale]);
-      }
-      for (const ahead of [-9, -21]) {
-        const arrow = [beside(ahead - 0.8, -0.8), beside(ahead, 0), beside(ahead - 0.8, 0.8)];
-        line(pen, arrow, colours.card, 2);
-      }
+  // Moves each back until it is behind the one ahead.
+  lineUp(queue) {
+    const laned = this.junction.lanes.some(([, lane]) => lane !== null);
+    const rank = ({ vehicle, metres }) => {
+      if (!laned || metres > 0) return [0, -metres];
+      if (vehicle.kind === "detected") return [3, -metres];
+      if (!vehicle.waiting) return [1, vehicle.start];
+      // Nobody asks from behind one who does not, so it is ahead of those who go by the lamps.
+      const unasked = queue.filter((car) => car.metres <= 0 && car.vehicle.kind !== "slot");
+      const first = Math.min(...unasked.map((car) => car.vehicle.start ?? Infinity));
+      return first < Infinity ? [1, first - 1 / (vehicle.arrival + 1)] : [2, vehicle.arrival];
+    };
+    const ranked = queue.map((car) => [...rank(car), car]);
+    let room = Infinity;
+    for (const [, , car] of ranked.sort((a, b) => a[0] - b[0] || a[1] - b[1])) {
+      if (car.metres <= 0) car.metres = Math.min(car.metres, room);
+      room = car.metres - QUEUE_STEP_M;
     }
   }
 
   // A cross at the line only where nothing at all may enter.
   drawClosed({ pen, screen }, marks) {
     const closed = new Set(marks.filter((it) => it.kind === "closed").map((it) => it.movement));
-    for (const ways of this.entries) {
+    for (const ways of [...this.roads.entries, ...this.roads.crossings.map((way) => [way])]) {
       const shut = ways.filter((way) => closed.has(way.movement));
       for (const way of shut) line(pen, way.path.map(screen), colours.bad, 1.5, [5, 4]);
       if (shut.length === ways.length) drawCross(pen, ...screen(ways[0].path[0]), 5);
     }
   }
 
+  // Over each lane just past its line, and beside each end of a crossing.
+  drawLamps({ pen, scale, screen }, aspect) {
+    const size = Math.min(1.32 * scale, 9);
+    for (const [way] of this.roads.entries.filter(([way]) => aspect(way))) {
+      const at = screen(stepped(way.path[0], way.inward, size / scale));
+      drawLamp(pen, at, headingOf(way.inward), size, aspect(way));
+    }
+    for (const way of this.roads.crossings.filter(aspect)) {
+      const [back, on] = [headingOf(way.outward) + Math.PI, headingOf(way.inward)];
+      drawLamp(pen, screen(along(way, -1.4)), on, size * 0.85, aspect(way));
+      drawLamp(pen, screen(along(way, way.length + 1.4)), back, size * 0.85, aspect(way));
+    }
+  }
+
   drawCar({ pen, scale, screen }, { vehicle, way, metres, at }, chosen) {
     const [nose, tail] = [metres, metres - CAR_M[0]].map((m) => screen(along(way, m)));
     const [length, breadth] = CAR_M.map((m) => m * scale);
+    const guessed = vehicle.kind === "detected" && metres > CAR_M[0];
     pen.save();
-    pen.globalAlpha = metres - CAR_M[0] > way.length ? 0.35 : 1;
+    pen.globalAlpha = metres - CAR_M[0] > way.length ? 0.35 : guessed ? 0.6 : 1;
     pen.translate(...at);
     pen.rotate(Math.atan2(nose[1] - tail[1], nose[0] - tail[0]));
     pen.beginPath();
-    const corners = [0.18, 0.42, 0.42, 0.18].map((share) => share * breadth);
+    const round = isConnected(vehicle) ? breadth : 0;
+    const corners = [0.18, 0.42, 0.42, 0.18].map((share) => share * round);
     pen.roundRect(-length / 2, -breadth / 2, length, breadth, corners);
-    const colour = vehicle.blocks ? colours.bad : vehicle.marked ? colours.orange : colours.blue;
-    pen.fillStyle = vehicle.waiting ? colours.card : colour;
+    pen.fillStyle = vehicle.waiting ? colours.card : vehicle.blocks ? colours.bad : inkOf(vehicle);
     pen.fill();
     if (vehicle.waiting || chosen) {
       pen.setLineDash(chosen ? [] : [3, 2]);
@@ -218,43 +176,56 @@ class JunctionView {
       pen.stroke();
     }
     if (vehicle.marked) {
-      traceMark(pen, 0, 0, breadth / 4, true);
+      traceMark(pen, 0, 0, breadth / 4, vehicle);
       pen.fillStyle = vehicle.waiting ? colours.orange : colours.onOrange;
       pen.fill();
+    } else if (vehicle.kind !== "slot") {
+      pen.fillStyle = colours.card;
+      pen.fillRect(length * 0.12, -breadth * 0.36, length * 0.16, breadth * 0.72);
     }
     pen.restore();
   }
 
-  // At the picture's edge: each road's lanes, and how many more vehicles are on their way.
-  drawEntries(scene, queued, visible, taken) {
-    setFont(scene.pen, 12);
-    const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
-    for (const ways of this.oneResource ? [this.ways] : this.roads) {
-      const distinct = (key) => [...new Set(ways.map((way) => way[key]))];
-      const more =
-        sum(distinct("movement").map((movement) => queued.get(movement) ?? 0)) -
-        sum(distinct("queue").map((queue) => visible.get(queue) ?? 0));
-      const [way] = ways;
-      let metres = 0;
-      while (metres > -FAR_M && scene.inSight(scene.screen(along(way, metres - 1)), 10)) metres--;
-      const name = shortened(scene.pen, roadName(distinct("label")), 130);
-      const text = [name, more > 0 ? `+${count(more)} more` : ""].filter(Boolean).join(" ");
-      this.label(scene, text, scene.screen(along(way, metres)), way, colours.muted, taken);
-    }
+  // Nobody tells which way a person walks, so the name decides.
+  drawPeople({ pen, scale, screen }, people, chosen) {
+    const kerbs = new Map();
+    return people.filter((person) => {
+      const { vehicle, way, metres } = person;
+      if (metres < -8 || metres > way.length + 2) return false;
+      const number = vehicle.name === undefined ? 0 : scrambled(vehicle.name);
+      let [ahead, aside] = [metres, vehicle.name === undefined ? 0 : ((number >> 1) % 3) - 1];
+      if (metres <= 0) {
+        const kerb = `${way.queue} ${number % 2}`;
+        const place = kerbs.get(kerb) ?? 0;
+        kerbs.set(kerb, place + 1);
+        if (place >= MOST_ON_A_KERB) return false;
+        [ahead, aside] = [metres - 3.8 - 1.8 * (place >> 1), place % 2 ? -0.9 : 0.9];
+      }
+      const point = along(way, number % 2 ? way.length - ahead : ahead);
+      person.at = screen(stepped(point, rightOf(way.inward), aside));
+      traceMark(pen, ...person.at, clamp(0.75 * scale, 3, 6), { kind: "pedestrian" });
+      const picked = vehicle.name !== undefined && vehicle.name === chosen;
+      pen.strokeStyle = picked ? colours.ink : colours.card;
+      pen.lineWidth = picked ? 5 : 2;
+      pen.stroke();
+      pen.fillStyle = colours.purple;
+      pen.fill();
+      return true;
+    });
   }
 
-  // Writes on the kerb side of a point of an approach, a step further out if something is in the
-  // way, and not at all if there is no room.
-  label({ pen, scale, width, height }, text, [x, y], { inward: [dx, dy], kerb }, colour, taken) {
-    const half = pen.measureText(text).width / 2 + 3;
-    const near = (kerb + LANE_M / 2) * scale + 1 + Math.abs(dy) * half + Math.abs(dx) * 8;
-    for (const step of colour === colours.ink ? [0, 14] : [0, 14, 28, 42, 56, 84]) {
-      const cx = clamp(x + dy * (near + step), half, width - half);
-      const cy = clamp(y + dx * (near + step), 9, height - 9);
-      const [left, top, right, bottom] = [cx - half, cy - 6.5, cx + half, cy + 6.5];
-      if (taken.some((t) => left < t[2] && t[0] < right && top < t[3] && t[1] < bottom)) continue;
-      taken.push([left, top, right, bottom]);
-      return write(pen, text, cx, cy, colour, "center");
+  // At the picture's edge: each road's name, and how many more vehicles are on their way.
+  drawEntries(scene, queued, coming, visible) {
+    setFont(scene.pen, 12);
+    for (const ways of this.roads.roads) {
+      const here = (cars) => cars.filter(({ way }) => ways.includes(way));
+      let more = here(coming).filter(({ vehicle }) => vehicle.kind !== "slot").length;
+      for (const movement of new Set(ways.map((way) => way.movement))) more += queued.get(movement) ?? 0;
+      more -= here(visible).length;
+      const name = shortened(scene.pen, roadName(ways), 130);
+      const text = [name, more > 0 ? `+${count(more)} more` : ""].filter(Boolean).join(" ");
+      const at = this.roads.edge(scene, ways[0]);
+      this.roads.label(scene, text, at, ways[0], colours.muted, [0, 14, 28, 42, 56, 84]);
     }
   }
 }

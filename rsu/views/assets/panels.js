@@ -10,6 +10,11 @@ const HEALTH = {
   no_broker: ["bad", "■", "Broker lost"],
   no_server: ["bad", "■", "Disconnected"],
 };
+const BY_LAMP = {
+  rider: "connected, goes on green",
+  unconnected: "unconnected, goes on green",
+  pedestrian: "on foot, goes on walk",
+};
 const MOST_BUTTONS = 6;
 const MOST_MEMBERS = 12;
 
@@ -131,11 +136,12 @@ function roundRow(when, title, members, size, waiting) {
 }
 
 function showRounds(place) {
-  const open = place.vehicles
-    .filter((vehicle) => vehicle.waiting)
-    .slice(0, MOST_MEMBERS)
-    .map(({ name, strategic, lied, revisions }) => ({ name, strategic, lied, revisions }));
-  refill("rounds", [open, place.waiting, place.rounds, place.refusals], () => {
+  const waiting = (lights) =>
+    place.vehicles
+      .filter((vehicle) => vehicle.waiting && vehicle.lights === lights)
+      .map(({ name, strategic, lied, revisions }) => ({ name, strategic, lied, revisions }));
+  const [open, held] = [waiting(false).slice(0, MOST_MEMBERS), waiting(true)];
+  refill("rounds", [open, held, place.waiting, place.rounds, place.refusals], () => {
     const time = (ms) => element("span", "muted", clockText(ms));
     const rows = [
       ...place.rounds.map(({ at_ms, number, members, size }) => [
@@ -155,10 +161,13 @@ function showRounds(place) {
       }),
     ];
     const items = rows.sort((a, b) => b[0] - a[0]).map(([, row]) => row);
+    if (held.length) {
+      const first = held.slice(0, MOST_MEMBERS);
+      items.unshift(roundRow(element("span"), "At the lights", first, held.length, true));
+    }
     if (open.length) {
-      items.unshift(
-        roundRow(element("span", "countdown"), "Next round", open, place.waiting, true),
-      );
+      const size = place.waiting - held.length;
+      items.unshift(roundRow(element("span", "countdown"), "Next round", open, size, true));
     }
     return items.length ? items : [element("li", "nothing", "No vehicle has reported yet.")];
   });
@@ -172,7 +181,8 @@ function showCountdown(place, now) {
 }
 
 function stateOf(vehicle) {
-  if (vehicle.waiting) return "waiting";
+  if (vehicle.kind !== "slot") return BY_LAMP[vehicle.kind];
+  if (vehicle.waiting) return vehicle.lights ? "waiting for the lights" : "waiting";
   if (vehicle.blocks) return "blocks the junction";
   if (vehicle.start === null) return `rejected: ${vehicle.reason}`;
   return vehicle.hold ? `granted, held for ${seconds(vehicle.hold)}` : "granted";
@@ -184,7 +194,7 @@ function conductOf({ strategic, lied }) {
 
 function showVehicles(place) {
   const time = (ms) => (ms === null ? "–" : clockText(ms, true));
-  const rows = place.vehicles
+  const rows = place.everybody
     .filter((vehicle) => vehicle.waiting || (vehicle.end ?? vehicle.desired) >= place.now_ms)
     .slice(0, 50)
     .map((v) => {
@@ -200,13 +210,15 @@ function showVehicles(place) {
 }
 
 function describe(vehicle) {
+  if (vehicle.kind === "pressed") return [vehicle.lane, "somebody waits to walk"];
+  if (vehicle.kind === "detected") return [vehicle.lane, "seen by a detector, with no slot"];
   const { name, movement, desired, start, first, revisions, truth } = vehicle;
   const off = start === null || desired === null ? "" : ` (${seconds(start - desired, true)})`;
   return [
     name,
     `${movement}, ${stateOf(vehicle)}${conductOf(vehicle)}`,
     desired !== null && `desired ${clockText(desired, true)}`,
-    start !== null && `slot ${clockText(start, true)}${off}`,
+    start !== null && `${vehicle.kind === "slot" ? "slot" : "crosses"} ${clockText(start, true)}${off}`,
     truth && `truly desires ${clockText(truth[1], true)}, and can from ${clockText(truth[0], true)}`,
     revisions && first !== null && `revised ${revisions}×, first from ${clockText(first, true)}`,
   ].filter(Boolean);

@@ -17,6 +17,7 @@ let frozen = false;
 let junction = null;
 let chosen = null;
 let drawnFor = null;
+let tracks = new Map();
 let reach = REACHES_MS[0];
 let hurry = () => {};
 const spots = { junction: [], slots: [] };
@@ -79,10 +80,16 @@ function take(fresh) {
     setText(byId("drawing"), `${drawn}Positions are inferred from times.`);
   }
   for (const vehicle of place.vehicles) {
+    vehicle.kind = "slot";
     vehicle.marked = vehicle.strategic;
     vehicle.first = vehicle.asked;
     if (vehicle.strategic) vehicle.asked = vehicle.truth?.[1] ?? null;
   }
+  const blanks = { waiting: false, asked: null, hold: 0, revisions: 0 };
+  place.everybody = [...place.vehicles, ...place.users.map((user) => ({ ...blanks, ...user }))];
+  place.lights = new Lights(place.lights);
+  const lit = place.lights.layers.lit.size + place.lights.layers.held.size + place.users.length;
+  byId("board").classList.toggle("lit", lit + place.detected.length > 0);
   byId("board").classList.toggle("known", frame.knows_truth);
   if (place.bills.length) byId("board").classList.add("billed");
   for (const mark of place.marks) mark.to ??= Infinity;
@@ -95,7 +102,7 @@ function take(fresh) {
 }
 
 // A row for each movement if they fit, else for each lane, and at worst only for lanes in use.
-function rowsOf(vehicles, marks) {
+function rowsOf(vehicles, marks, lights, now) {
   const room = byId("slots").clientHeight / colours.scale / LEAST_ROW_HEIGHT;
   const { lanes } = junction.junction;
   const byLane = lanes.length > room;
@@ -103,14 +110,17 @@ function rowsOf(vehicles, marks) {
   const drawn = [...vehicles, ...marks];
   for (const it of drawn) it.row = names.get(it.movement) ?? it.movement;
   const used = new Set(drawn.map((it) => it.row));
-  const rows = new Map(lanes.map(([movement, lane]) => [names.get(movement), lane]));
-  for (const name of used) if (!rows.has(name)) rows.set(name, null);
-  return [...rows].filter(([name]) => rows.size <= 1.4 * room || used.has(name));
+  const rows = new Map(lanes.map(([movement, ...rest]) => [names.get(movement), rest]));
+  for (const name of used) if (!rows.has(name)) rows.set(name, [null]);
+  const isLit = (head) => lights.between("held", head, now - PAST_MS, Infinity).length > 0;
+  return [...rows]
+    .filter(([name, [, head]]) => rows.size <= 1.8 * room || used.has(name) || isLit(head))
+    .map(([name, rest]) => [name, ...rest]);
 }
 
 // How far ahead the timeline looks: far enough for most vehicles, in few and steady steps.
 function reachOf(place) {
-  const times = place.vehicles
+  const times = place.everybody
     .map((v) => (v.start ?? v.desired) - place.now_ms)
     .sort((a, b) => a - b);
   const far = times[Math.floor(times.length * 0.8)] ?? 0;
@@ -125,10 +135,17 @@ function draw() {
   const now = unitNow();
   if (now === drawnFor) return;
   drawnFor = now;
-  setText(byId("clock"), clockText(now, true) + (isDate(now) ? " UTC" : ""));
+  // A simulation has the clock of its input.
+  const zone = isDate(now) && place.health !== "recorded" ? " UTC" : "";
+  setText(byId("clock"), clockText(now, true) + zone);
   showCountdown(place, now);
-  const { vehicles, marks } = place;
-  spots.junction = junction.draw({ now, vehicles, queued: new Map(place.queued), marks, chosen });
+  const { everybody: vehicles, detected, marks, lights } = place;
+  const queued = new Map(place.queued);
+  spots.junction = junction.draw({ now, vehicles, detected, queued, marks, lights, chosen });
+  setText(byId("lamps"), lights.sentence(junction.junction.lanes, now));
+  const lanes = rowsOf(vehicles, marks, lights, now);
+  stack(vehicles, tracks);
+  tracks = new Map(vehicles.map(({ name, track }) => [name, track]));
   const ahead = reachOf(place);
   const ticks = (most) =>
     timeTicks(-PAST_MS + 1, ahead - 1000, most).map(([ms]) => [
@@ -136,7 +153,8 @@ function draw() {
       ms === 0 ? "now" : seconds(ms, true).replace(".0", ""),
     ]);
   spots.slots = drawTimeline(byId("slots"), {
-    lanes: rowsOf(vehicles, marks),
+    lanes,
+    lights,
     from: now - PAST_MS,
     to: now + ahead,
     now,

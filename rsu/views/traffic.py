@@ -1,0 +1,88 @@
+"""An engineer's part of the report: each intersection's delay, queues and throughput."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from rsu.flows import OTHER, Flow, Flows, approach_of, warning
+from rsu.layout import Layout
+from rsu.views import charts
+from rsu.views.findings import Findings
+
+MAX_PLACES = 12
+MAX_WARNINGS = 12
+
+_MAX_STRIPS = 8
+_KINDS = {
+    "slot": "connected, on a slot",
+    "rider": "connected, on a green",
+    "unconnected": "unconnected",
+    "pedestrian": "on foot",
+}
+
+
+class Group(NamedTuple):
+    """Rows of a table, under a row that sums them if there is a `flow`."""
+
+    name: str
+    flow: Flow | None
+    rows: list[tuple[str, Flow]]
+
+
+class Sheet(NamedTuple):
+    name: str
+    flows: Flows
+    groups: list[Group]
+    kinds: list[Group]
+    course: charts.Course | None
+
+
+class Alert(NamedTuple):
+    intersection: str
+    when: str
+    sentence: str
+
+
+def sheets(found: Findings, flows: Mapping[str, Flows]) -> list[Sheet]:
+    """Of the busiest intersections, and first of those that are overloaded."""
+    shown = []
+    for name in sorted(flows, key=lambda n: (not flows[n].overloads, -flows[n].vehicles.demand, n))[
+        :MAX_PLACES
+    ]:
+        its, layout = flows[name], found.layouts[name]
+        assert layout is not None
+        times = {it: found.censuses[name].times(it) for it in its.by_approach}
+        longest = sorted(times, key=lambda it: -its.by_approach[it].longest_queue)[:_MAX_STRIPS]
+        kinds = [(_KINDS[kind], flow) for kind, flow in its.by_kind.items()]
+        by_kind = [Group("", None, kinds)] if set(its.by_kind) - {"slot"} else []
+        course = charts.course(times, [it for it in times if it in longest])
+        shown.append(Sheet(name, its, _groups(layout, its), by_kind, course))
+    return shown
+
+
+def alerts(found: Findings, flows: Mapping[str, Flows]) -> list[Alert]:
+    """The longest queue first."""
+    overloads = [(name, it) for name, its in flows.items() for it in its.overloads]
+    overloads.sort(key=lambda each: each[1].crossed - each[1].arrived)
+    return [
+        Alert(name, charts.span_text(it.from_ms, it.to_ms) + found.zone, warning(it))
+        for name, it in overloads
+    ]
+
+
+def _groups(layout: Layout, flows: Flows) -> list[Group]:
+    driven, walked = defaultdict(list), []
+    for name, flow in flows.by_movement.items():
+        if name != OTHER and name in layout.movements and layout.movements[name].crossing:
+            walked.append((name, flow))
+        else:
+            driven[approach_of(layout, name)].append((name, flow))
+    groups = [
+        Group(name, flow, [] if [it for it, _ in driven[name]] == [name] else driven[name])
+        for name, flow in flows.by_approach.items()
+    ]
+    if len(groups) > 1:
+        groups.append(Group("all vehicles", flows.vehicles, []))
+    if walked:
+        groups.append(Group("on foot", flows.by_kind.get("pedestrian"), walked))
+    return groups
