@@ -24,8 +24,8 @@ RULES = {
     "vcg": "Plans each round for the least total cost, and each pays what it costs the others.",
     "rolling": "Plans again for all who wait at each report, and grants a slot shortly before it.",
 }
-# With more vehicles and hours than these, comparing them all takes minutes.
-LONG_VEHICLES, LONG_HOURS = 3000, 2
+# With more messages and hours of traffic than these, comparing on all may take minutes.
+LONG_MESSAGES, LONG_HOURS = 10_000, 2
 MARGIN_MS = 300_000
 
 _HOUR_QUARTERS = 4
@@ -62,7 +62,7 @@ class _Excerpt(Log):
 def busiest_hour(found: Findings) -> tuple[int, int] | None:
     """None for a log that is quick to compare whole."""
     counts = found.by_quarter
-    if counts.total() <= LONG_VEHICLES or len(counts) <= LONG_HOURS * _HOUR_QUARTERS + 1:
+    if found.replay.messages <= LONG_MESSAGES or len(counts) <= LONG_HOURS * _HOUR_QUARTERS + 1:
         return None
     first = max(sorted(counts), key=lambda at: sum(counts[at + n] for n in range(_HOUR_QUARTERS)))
     return first * QUARTER_MS, (first + _HOUR_QUARTERS) * QUARTER_MS

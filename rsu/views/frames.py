@@ -341,7 +341,8 @@ def _vehicle(
         printable(movement),
         visit.state == "waiting" or lights,
         visit.arrival,
-        visit.desired,
+        # One that is held back asks for ever later times, though it stands at the line.
+        visit.asked if lights else visit.desired,
         visit.asked if visit.revisions else None,
         start,
         end,

@@ -94,8 +94,8 @@ def rows_of(layout: Layout) -> dict[str, Row]:
     rows = {}
     for name in (name for _, names in _queues(layout) for name in names):
         lane, crossing = layout.movements[name].lane, layout.movements[name].crossing
-        shown = (None, None) if lane is None else (printable(lane), printable(heads[lane]))
-        rows[name] = Row(printable(name), *shown, crossing)
+        head = lane and printable(heads[lane])
+        rows[name] = Row(printable(name), lane and printable(lane), head, crossing)
     return rows
 
 
@@ -134,10 +134,10 @@ def _surveyed(
     xs = [point.real for path in paths.values() for point in path]
     ys = [point.imag for path in paths.values() for point in path]
     centre = complex(min(xs) + max(xs), min(ys) + max(ys)) / 2
-    before, after = {}, {}
+    before, after = dict[str, complex](), dict[str, complex]()
     # A crossing runs beside a road, and must not turn it.
-    for names in (paths.keys() - crossings, crossings):
-        alike = {name: path for name, path in paths.items() if name in names}
+    for part in (paths.keys() - crossings, crossings):
+        alike = {name: path for name, path in paths.items() if name in part}
         before |= _headings(alike)
         after |= _headings({name: path[::-1] for name, path in alike.items()})
     ways = []
@@ -212,7 +212,7 @@ def _crossroads(layout: Layout, queues: list[_Queue], crossings: set[str]) -> li
     breadth_m = max(map(len, roads), default=1) * _LANE_WIDTH_M
     half_m = max(6.0, breadth_m / 2 / math.tan(math.pi / 2 / max(len(roads), 2)) + 1.5)
     half_m += _CROSSING_WIDTH_M * bool(crossings)
-    ways, inwards = [], {}
+    ways, inwards = [], dict[str, tuple[complex, float]]()
     for number, road in enumerate(roads):
         # Every other road is turned round, so that one-way roads do not all come from one side.
         along = cmath.rect(-1 if number % 2 else 1, number * math.pi / len(roads))

@@ -74,7 +74,7 @@ def sections(
     hour_ms = compared and compared.hour_ms
     return {
         "facts": _facts(found),
-        "policy": policy,
+        "run_policy": policy,
         "rule": RULES.get(policy),
         "verdict": _verdict(found),
         "notes": replay.notes + (compared.notes if compared else []),
@@ -215,7 +215,7 @@ def _shares(deviations_ms: Counter[int]) -> dict[str, str]:
         signs[(ms > 0) - (ms < 0)] += count
     early, on_time, late = (f"{signs[sign] / signs.total():.1%}" for sign in (-1, 0, 1))
     ends = (("early", -min(deviations_ms)), ("late", max(deviations_ms)))
-    extremes = " and ".join(f"{ms / 1000:,g} s {word}" for word, ms in ends if ms > 0)
+    extremes = " and ".join(f"{round(ms / 1000, 1):,g} s {word}" for word, ms in ends if ms > 0)
     return {"early": early, "on_time": on_time, "late": late, "extremes": extremes}
 
 

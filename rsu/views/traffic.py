@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from rsu.flows import OTHER, Flow, Flows, approach_of, warning
+from rsu.flows import Flow, Flows, approach_of, warning
 from rsu.layout import Layout
 from rsu.views import charts
 from rsu.views.findings import Findings
@@ -14,18 +14,17 @@ MAX_WARNINGS = 12
 
 _MAX_STRIPS = 8
 _KINDS = {
-    "slot": "connected, on a slot",
-    "rider": "connected, on a green",
+    "slot": "on a slot",
+    "rider": "riding a green",
     "unconnected": "unconnected",
-    "pedestrian": "on foot",
 }
 
 
 class Group(NamedTuple):
-    """Rows of a table, under a row that sums them if there is a `flow`."""
+    """Rows of a table, under a row that sums them."""
 
     name: str
-    flow: Flow | None
+    flow: Flow
     rows: list[tuple[str, Flow]]
 
 
@@ -33,7 +32,6 @@ class Sheet(NamedTuple):
     name: str
     flows: Flows
     groups: list[Group]
-    kinds: list[Group]
     course: charts.Course | None
 
 
@@ -53,10 +51,8 @@ def sheets(found: Findings, flows: Mapping[str, Flows]) -> list[Sheet]:
         assert layout is not None
         times = {it: found.censuses[name].times(it) for it in its.by_approach}
         longest = sorted(times, key=lambda it: -its.by_approach[it].longest_queue)[:_MAX_STRIPS]
-        kinds = [(_KINDS[kind], flow) for kind, flow in its.by_kind.items()]
-        by_kind = [Group("", None, kinds)] if set(its.by_kind) - {"slot"} else []
         course = charts.course(times, [it for it in times if it in longest])
-        shown.append(Sheet(name, its, _groups(layout, its), by_kind, course))
+        shown.append(Sheet(name, its, _groups(layout, its), course))
     return shown
 
 
@@ -73,7 +69,7 @@ def alerts(found: Findings, flows: Mapping[str, Flows]) -> list[Alert]:
 def _groups(layout: Layout, flows: Flows) -> list[Group]:
     driven, walked = defaultdict(list), []
     for name, flow in flows.by_movement.items():
-        if name != OTHER and name in layout.movements and layout.movements[name].crossing:
+        if name in layout.movements and layout.movements[name].crossing:
             walked.append((name, flow))
         else:
             driven[approach_of(layout, name)].append((name, flow))
@@ -81,8 +77,10 @@ def _groups(layout: Layout, flows: Flows) -> list[Group]:
         Group(name, flow, [] if [it for it, _ in driven[name]] == [name] else driven[name])
         for name, flow in flows.by_approach.items()
     ]
-    if len(groups) > 1:
-        groups.append(Group("all vehicles", flows.vehicles, []))
-    if walked:
-        groups.append(Group("on foot", flows.by_kind.get("pedestrian"), walked))
+    kinds = [(_KINDS[kind], flow) for kind, flow in flows.by_kind.items() if kind in _KINDS]
+    mixed = not flows.by_kind.keys() <= {"slot", "pedestrian"}
+    if len(groups) > 1 or mixed:
+        groups.append(Group("all vehicles", flows.vehicles, kinds if mixed else []))
+    if "pedestrian" in flows.by_kind:
+        groups.append(Group("on foot", flows.by_kind["pedestrian"], walked))
     return groups

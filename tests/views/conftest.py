@@ -42,6 +42,8 @@ def visit(browser):
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.goto(url)
+        if url.startswith("file:") and options.get("java_script_enabled", True):
+            page.wait_for_selector("body.drawn")
         return page
 
     yield open_page

@@ -94,7 +94,7 @@ def table(page, section):
     """A table's rows, by their first cell."""
     rows = page.locator(f"{section} tbody tr").evaluate_all(
         "rows => rows.map(row => [...row.querySelectorAll('th, td:not(.bar)')]"
-        ".map(cell => cell.textContent.trim()))"
+        ".map(cell => (cell.querySelector('.rule') ? cell.firstChild : cell).textContent.trim()))"
     )
     return {name: cells for name, *cells in rows}
 

@@ -7,6 +7,8 @@
 const CAR_M = [4.2, 2];
 const QUEUE_STEP_M = 4.9;
 const APPROACH_M = 27;
+// Cars stop this far short of a lamp, which hangs over the line.
+const LAMP_M = 1.32;
 const MOST_ON_A_KERB = 6;
 // A detector's word is carried forward for no longer than this.
 const FRESH_MS = 1000;
@@ -33,7 +35,8 @@ class JunctionView {
   // `queued` counts by movement those who have yet to enter. Returns where each is drawn.
   draw({ now, vehicles, detected = [], queued, marks, lights, chosen }) {
     const { roads } = this;
-    const scene = roads.draw(this.canvas, APPROACH_M);
+    // A large junction leaves less room for its roads.
+    const scene = roads.draw(this.canvas, clamp(38 - this.junction.radius_m, 18, APPROACH_M));
     const { pen, scale, screen, inSight } = scene;
     pen.globalAlpha = 0.35;
     for (const way of roads.ways) line(pen, way.path.map(screen), colours.paint);
@@ -47,11 +50,12 @@ class JunctionView {
 
     const all = this.place(vehicles, detected, marks, now);
     const cars = all.filter(({ way }) => !way.crossing);
-    const visible = cars.filter(({ way, metres }) =>
-      inSight(screen(along(way, metres - CAR_M[0] / 2)), (-CAR_M[0] * scale) / 2),
-    );
+    const visible = cars.filter((car) => {
+      const short = lamps.has(car.way.movement) ? LAMP_M + 0.3 : 0;
+      car.at = screen(along(car.way, car.metres - short - CAR_M[0] / 2));
+      return inSight(car.at, (-CAR_M[0] * scale) / 2);
+    });
     for (const car of visible) {
-      car.at = screen(along(car.way, car.metres - CAR_M[0] / 2));
       this.drawCar(scene, car, car.vehicle.name === chosen);
       scene.taken.push([-1, -1, 1, 1].map((sign, i) => car.at[i % 2] + sign * scale));
     }
@@ -141,12 +145,11 @@ class JunctionView {
     }
   }
 
-  // Over each lane just past its line, and beside each end of a crossing.
+  // Over each lane's line, and beside each end of a crossing.
   drawLamps({ pen, scale, screen }, aspect) {
-    const size = Math.min(1.32 * scale, 9);
+    const size = Math.min(LAMP_M * scale, 9);
     for (const [way] of this.roads.entries.filter(([way]) => aspect(way))) {
-      const at = screen(stepped(way.path[0], way.inward, size / scale));
-      drawLamp(pen, at, headingOf(way.inward), size, aspect(way));
+      drawLamp(pen, screen(way.path[0]), headingOf(way.inward), size, aspect(way));
     }
     for (const way of this.roads.crossings.filter(aspect)) {
       const [back, on] = [headingOf(way.outward) + Math.PI, headingOf(way.inward)];

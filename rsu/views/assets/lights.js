@@ -1,11 +1,10 @@
 // Lamps, on the road and in the timeline. Each aspect has a shape as well as a colour: an arrow
-// for green or walk, a triangle for amber or for a crossing that clears, and a bar for red.
+// for green or walk, a disc for amber or for a crossing that clears, and a bar for red.
 
 // A lamp is dark in either colour scheme.
 const LAMP = { housing: "#11171e", green: "#2fe0a8", amber: "#f0e442", red: "#ff6b4a" };
 const GLYPHS = {
   green: [0, -1, 0.95, 0.1, 0.35, 0.1, 0.35, 1, -0.35, 1, -0.35, 0.1, -0.95, 0.1],
-  amber: [-1, -0.8, 1, -0.8, 0, 0.9],
   red: [-1.25, -0.4, 1.25, -0.4, 1.25, 0.4, -1.25, 0.4],
 };
 
@@ -59,7 +58,8 @@ function drawLamp(pen, [x, y], angle, size, aspect) {
   pen.fillStyle = LAMP.housing;
   pen.fill();
   pen.beginPath();
-  const glyph = GLYPHS[aspect].map((part) => part * size * 0.78);
+  if (aspect === "amber") pen.arc(0, 0, size * 0.62, 0, 2 * Math.PI);
+  const glyph = (GLYPHS[aspect] ?? []).map((part) => part * size * 0.78);
   for (let i = 0; i < glyph.length; i += 2) pen.lineTo(glyph[i], glyph[i + 1]);
   pen.fillStyle = LAMP[aspect];
   pen.fill();

@@ -17,7 +17,7 @@ function showPlan(canvas, junction, volumes) {
     const { pen, scale, screen } = scene;
     for (const way of roads.ways.filter((it) => volume([it]))) {
       pen.globalAlpha = chosen === null ? 0.55 : way.movement === chosen ? 1 : 0.2;
-      const breadth = 1 + (volume([way]) / most) * (roads.oneResource ? 0.4 : 2.2) * scale;
+      const breadth = 1 + (volume([way]) / most) * (roads.oneResource ? 0.4 : 1.6) * scale;
       line(pen, way.path.map(screen), colours.blue, breadth);
     }
     pen.globalAlpha = 1;

@@ -56,15 +56,28 @@ function roadsOf(ways, side) {
   return roads;
 }
 
-// Between lanes that lie side by side: where the line begins, its direction, and if it is broken.
-function laneLines(ways) {
+// Where lanes meet the junction, in order around it, each with the direction `away` from it.
+function endsOf(ways) {
   const ends = new Map();
   for (const { path, inward, outward } of ways) {
     ends.set(`${path[0]}`, { at: path[0], away: stepped([0, 0], inward, -1), enters: true });
     ends.set(`${path.at(-1)}`, { at: path.at(-1), away: outward, enters: false });
   }
-  return [...ends.values()].flatMap((a) =>
-    [...ends.values()].flatMap((b) => {
+  const angle = ({ at: [x, y] }) => Math.atan2(y, x);
+  return [...ends.values()].sort((a, b) => angle(a) - angle(b));
+}
+
+// Where two lanes would meet if both ran on into the junction, so that the kerb curves towards it.
+function cornerOf(a, b) {
+  const across = dot(a.away, rightOf(b.away));
+  const metres = dot(stepped(b.at, a.at, -1), rightOf(b.away)) / across;
+  return Math.abs(across) > 0.5 && metres < 0 ? stepped(a.at, a.away, metres) : a.at;
+}
+
+// Between lanes that lie side by side: where the line begins, its direction, and if it is broken.
+function laneLines(ends) {
+  return ends.flatMap((a) =>
+    ends.flatMap((b) => {
       const apart = stepped(b.at, a.at, -1);
       const aside = dot(apart, rightOf(a.away));
       if (dot(a.away, b.away) < 0.99 || aside < 2 || aside > 5) return [];
@@ -92,7 +105,8 @@ class Roads {
     this.entries = [...Map.groupBy(this.ways, (way) => way.queue).values()];
     const roads = roadsOf(this.ways, this.side);
     this.roads = this.oneResource ? [this.ways] : roads;
-    this.lines = this.oneResource ? [] : laneLines(this.ways);
+    this.ends = endsOf(this.ways);
+    this.lines = this.oneResource ? [] : laneLines(this.ends);
   }
 
   // Clears the canvas, and draws this far down each road. Returns the scene, for more to be drawn.
@@ -111,9 +125,11 @@ class Roads {
     if (this.oneResource) {
       pen.arc(...screen([0, 0]), this.junction.radius_m * scale, 0, 2 * Math.PI);
     } else {
-      const ends = this.ways.flatMap((way) => [way.path[0], way.path.at(-1)]);
-      ends.sort((a, b) => Math.atan2(a[1], a[0]) - Math.atan2(b[1], b[0]));
-      for (const end of ends) pen.lineTo(...screen(end));
+      this.ends.forEach((end, index) => {
+        const next = this.ends[(index + 1) % this.ends.length];
+        pen.lineTo(...screen(end.at));
+        pen.quadraticCurveTo(...screen(cornerOf(end, next)), ...screen(next.at));
+      });
     }
     pen.fillStyle = colours.shared;
     pen.fill();
