@@ -13,14 +13,26 @@ from rsu.brokers.local import shipped
 from rsu.errors import InputError
 from rsu.protocol import check_name
 
-Role = Literal["vehicle", "unit", "observer", "fleet", "gateway", "radio", "bridge", "operator"]
+Role = Literal[
+    "vehicle",
+    "unit",
+    "observer",
+    "fleet",
+    "gateway",
+    "radio",
+    "bridge",
+    "operator",
+    "signals",
+    "detector",
+    "lamp",
+]
 ROLES: tuple[Role, ...] = get_args(Role)
 
 # Narrower than a topic level: a name also stands in a file name, a certificate and both files.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _GATEWAY_PREFIX = "v2x-"
 _SPEAK_FOR_OTHERS = ("fleet", "gateway")
-_AT_EVERY_INTERSECTION = ("vehicle", "radio")
+_AT_EVERY_INTERSECTION = ("vehicle", "radio", "lamp")
 # Mosquitto's own default. The passwords are random, so stretching them further gains nothing.
 _HASH_ROUNDS = 101
 
@@ -59,12 +71,15 @@ def acl_text(accounts: Mapping[str, Account]) -> str:
     patterns, *blocks = shipped("secure.acl").split("\nuser ")
     rules_of = {role: rules for role, *rules in (block.strip().split("\n") for block in blocks)}
     vehicles = [name for name, account in accounts.items() if account.role == "vehicle"]
+    detectors = [name for name, account in accounts.items() if account.role == "detector"]
     lines = [patterns]
     for name, account in accounts.items():
         if account.role == "vehicle":
             continue
         rules = [
-            re.sub("/operator$", f"/{name}", rule).replace("v2i/+/", f"v2i/{intersection}/")
+            re.sub("/(operator|detector)$", f"/{name}", rule).replace(
+                "v2i/+/", f"v2i/{intersection}/"
+            )
             for intersection in account.intersections or ("+",)
             for rule in rules_of[account.role]
         ]
@@ -73,5 +88,6 @@ def acl_text(accounts: Mapping[str, Account]) -> str:
         if account.role in _SPEAK_FOR_OTHERS:
             # MQTT cannot match a prefix, so the vehicles that speak for themselves are named.
             rules += [f"topic deny v2i/+/+/{vehicle}" for vehicle in vehicles]
+            rules += [f"topic deny v2i/+/detection/{detector}" for detector in detectors]
         lines += [f"user {name}", *dict.fromkeys(rules), ""]
     return "\n".join(lines)

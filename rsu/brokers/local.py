@@ -56,6 +56,11 @@ class Broker:
     def name(self) -> str:
         return "Mosquitto" if self.kind == "mosquitto" else "The embedded broker (NATS)"
 
+    @property
+    def pid(self) -> int | None:
+        """That of its keeper, whose one child is the broker."""
+        return None if self._process is None else self._process.pid
+
     def start(self) -> None:
         """Returns once the broker listens."""
         program = _program(self.kind)

@@ -23,7 +23,7 @@ from rsu.errors import InputError
 
 _VERSION = 1
 _MANIFEST = "setup.json"
-_ADDED_BY_NAME = ("vehicle", "bridge", "operator")
+_ADDED_BY_NAME = ("vehicle", "bridge", "operator", "signals", "detector", "lamp")
 _PUBLIC, _SECRET = 0o644, 0o600
 _ACL_HEAD = "# Written anew by `rsu broker`. Rules of your own go in extra.acl.\n"
 
@@ -57,7 +57,7 @@ class Setup:
         hosts: Sequence[str] = (),
         client_certs: bool = False,
     ) -> "Setup":
-        """Write a set-up, with an account for each role but vehicle, bridge and operator.
+        """Write a set-up, with an account for unit, observer, fleet, gateway and radio.
 
         `hosts` are the names by which clients will reach the broker.
         """

@@ -14,6 +14,7 @@ _COMMANDS = {
     "demo": "Run a broker, the unit and a mixed fleet, with no set-up.",
     "serve": "Run the roadside unit.",
     "operate": "Close, open or revoke at a running unit.",
+    "signals": "Run lights for those who cannot report, beside a unit.",
     "vehicles": "Run a fleet against any unit.",
     "demand": "Turn counts or a controller's log into a demand file.",
     "simulate": "Run the unit and a fleet in virtual time.",

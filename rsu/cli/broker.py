@@ -112,7 +112,7 @@ def add_vehicle(folder: Path, names: tuple[str, ...], as_json: bool) -> None:
 def add_account(
     folder: Path, name: str, role: Role, intersections: tuple[str, ...], as_json: bool
 ) -> None:
-    """Add an account for an operator, a bridge, or another unit or observer.
+    """Add an account for an operator, a bridge, the lights, or another unit or observer.
 
     An account has one connection at a time, so each process needs its own.
     """

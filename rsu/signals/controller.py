@@ -1,6 +1,6 @@
 """The controller's front: bytes and times in, bytes out."""
 
-from collections import Counter, deque
+from collections import deque
 
 from rsu.errors import InputError
 from rsu.heads import Heads
@@ -18,7 +18,12 @@ from rsu.signals.occupied import Occupied
 from rsu.signals.polls import Polls
 from rsu.signals.timing import STEP_MS, Timing
 
+MAX_HEADS = 64
+# So that a poll can name every head as occupied.
+MAX_NAMES_BYTES = 3000
+
 _IDLE_MS = 900
+_STUCK_MS = 60_000
 _STAND_BY_MS = 2000
 _LONG_AGO = -(2**62)
 
@@ -48,8 +53,13 @@ class Controller:
         self.intersection = check_name(intersection, "intersection")
         if not self.heads.names:
             raise InputError(f"the layout {layout.name!r} has no lanes, so it can have no lights")
+        names_bytes = len(encode(dict.fromkeys(self.heads.names, 0), "json"))
+        if len(self.heads.names) > MAX_HEADS or names_bytes > MAX_NAMES_BYTES:
+            raise InputError(
+                f"a controller runs at most {MAX_HEADS} heads, with {MAX_NAMES_BYTES} bytes of "
+                f"names; the layout has {len(self.heads.names)}, with {names_bytes}"
+            )
         self.aspects = Aspects(0)
-        self.counts = Counter[str]()
         self.wake_at_ms: int | None = None
         self._takes_over, self._tag, self._encoding = takes_over, tag % PROBE_TAGS, encoding
         self._detectors = Detectors(self.heads.of_lane, self.timing.silent_ms)
@@ -57,13 +67,29 @@ class Controller:
         self._now_ms = self._stepped_ms = self._polled_ms = self._shown_ms = _LONG_AGO
         self._began_ms: int | None = None
         self._resume_ms = _LONG_AGO
-        self._wrong_layout = False
+        self._wrong_layout = self._stopping = self._wanted = False
         self._notes: deque[str] = deque(maxlen=64)
         self._noted: dict[str, str] = {}
         self._forget()
 
+    @property
+    def occupied(self) -> tuple[str, ...]:
+        """The heads whose users may still be in the junction."""
+        return self._occupied.heads
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether it holds ground that it may yet give back to the unit."""
+        held = self._polls.held
+        holding = held is not None and (held.holds or held.occupied or not self._polls.settled)
+        return bool(holding or self.occupied) and self._polls.alive(self._now_ms)
+
+    def stop(self) -> None:
+        """End each green as soon as it may, and start no more. Go on while it `is_busy`."""
+        self._stopping = True
+
     def receive(self, message: Message, now_ms: int) -> list[Message]:
-        """Nothing in a message can raise. One that is wrong is counted, and gets a note."""
+        """Nothing in a message can raise. One that is wrong changes nothing, and gets a note."""
         now_ms, topic = self._pass_time(now_ms), parse_topic(message.topic)
         if topic is None or topic.intersection != self.intersection:
             return []
@@ -98,7 +124,7 @@ class Controller:
         return notes
 
     def _forget(self) -> None:
-        self._polls = Polls(self._tag, self.timing.silent_ms)
+        self._polls = Polls(self._tag, self.timing.silent_ms, self._encoding)
         self._greens = greens = Greens(self.heads, self.timing)
         self._needs, self._occupied = Needs(self.heads, greens), Occupied(self.heads, greens)
         self._chooser = Chooser(self.heads, greens, self.timing)
@@ -124,7 +150,6 @@ class Controller:
                 self._notes.append(text or all_well)
 
     def _refuse(self, kind: str, error: PayloadError) -> None:
-        self.counts["refused"] += 1
         self._note(f"bad {kind}", f"a message on `{kind}` was refused: {error.detail}")
 
     def _hear_status(self, message: Message) -> None:
@@ -153,14 +178,17 @@ class Controller:
         if first:
             self._note("rival", "", all_well="taking over")
             greens.inherit(held, unknown_past=self._takes_over)
+            if (red_ms := max(greens.free_ms.values()) - held.now) > 0:
+                self._notes.append(
+                    f"red for {red_ms / 1000:.0f} s, until any earlier green is over"
+                )
             self._occupied.inherit(held.occupied, held.now)
         greens.follow(held)
         return self._show(now_ms) if self._light(now_ms) else []
 
     def _light(self, now_ms: int) -> bool:
-        lit = not self._wrong_layout and self._greens.light(now_ms + self._polls.clock.offset_ms)
-        self.counts["starts"] += lit
-        return lit
+        unit_ms = now_ms + self._polls.clock.offset_ms
+        return not (self._wrong_layout or self._stopping) and self._greens.light(unit_ms)
 
     def _step(self, now_ms: int) -> list[Message]:
         self._stepped_ms, self.wake_at_ms = now_ms, now_ms + STEP_MS
@@ -173,7 +201,7 @@ class Controller:
         if busy or now_ms >= self._polled_ms + min(_IDLE_MS, self.timing.silent_ms // 3):
             self._polled_ms = now_ms
             poll = polls.ask(now_ms, wishes, cuts, self._occupied.heads)
-            messages.append(Message(hold_topic(self.intersection), encode(poll, self._encoding)))
+            messages.append(Message(hold_topic(self.intersection), poll))
         if polls.held is not None and (greens.turns or now_ms >= self._shown_ms + _IDLE_MS):
             messages = self._show(now_ms) + messages
         return messages
@@ -195,7 +223,7 @@ class Controller:
             self._note("blind", text * bool(view.blind), all_well="detectors watch every lane")
         pressed, self._detectors.pressed = self._detectors.pressed, set()
         seen = view._replace(blind=frozenset()) if young else view
-        needs = self._needs.of(seen, pressed, held, unit_ms)
+        needs = {} if self._stopping else self._needs.of(seen, pressed, held, unit_ms)
         self._wanted = bool(needs)
         wishes, cuts = list[Wish](), list[Cut]()
         for turn in list(greens.running.values()):
@@ -211,11 +239,17 @@ class Controller:
                 cuts.append(cut)
                 wishes.append(wish)
         self._occupied.update(view, unit_ms)
+        stuck = ", ".join(self._occupied.longer_than(_STUCK_MS, unit_ms))
+        text = f"somebody stands in the junction, or a detector is stuck: {stuck}"
+        self._note("stuck", text * bool(stuck), all_well="nobody stands in the junction any more")
         return wishes, cuts + greens.cuts()
 
     def _show(self, now_ms: int) -> list[Message]:
         unit_ms = now_ms + self._polls.clock.offset_ms
         if unit_ms < self._greens.quiet_ms:
             return []
-        self.aspects, self._shown_ms = Aspects(unit_ms, self._greens.leases(unit_ms)), now_ms
+        surely_ms = self._polls.surely_ms(now_ms)
+        # A lamp's time may lag, and it turns red at once for a lease that is left out.
+        self.aspects = Aspects(surely_ms, self._greens.leases(surely_ms - self.timing.lease_ms))
+        self._shown_ms = now_ms
         return [Message(heads_topic(self.intersection), encode(self.aspects, self._encoding))]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from rsu.heads import Heads
 from rsu.protocol.lights import Cut, Green, Held, Holding, Wish
 from rsu.protocol.messages import MAX_HOLD_MS
-from rsu.signals.timing import MAX_PROMISE_MS, MIN_RED_MS, Timing
+from rsu.signals.timing import MAX_PROMISE_MS, MIN_RED_MS, WARM_UP_MS, Timing
 
 # A long green moves on to a new hold with this much left, which is what its users have to clear
 # the junction if the controller dies.
@@ -57,7 +57,8 @@ class Greens:
         until_ms = held.now + MAX_PROMISE_MS
         for hold in held.holds:
             last_ms = min(until_ms, hold.until - self.amber_ms[hold.head])
-            self._wait_out(Turn(hold.head, hold.start, {hold.start: hold}, last_ms))
+            self.turns.append(Turn(hold.head, hold.start, {hold.start: hold}, last_ms))
+            self._wait_out(self.turns[-1])
         for head in self.free_ms if unknown_past else ():
             self._wait_out(Turn(head, held.now, {}, until_ms))
 
@@ -72,7 +73,11 @@ class Greens:
             lost = any(held.now < had[ms].until for ms in had.keys() - turn.holds.keys())
             if not turn.ended and (lost or not turn.holds or turn.head in held.closed):
                 self.end(turn)
-            if turn.ended and not turn.holds and self.over_ms(turn) < held.now:
+            if (
+                turn.ended
+                and not turn.holds
+                and self.over_ms(turn) < held.now - self._timing.lease_ms
+            ):
                 self.turns.remove(turn)
         for hold in listed.values():
             going = self.running.get(hold.head)
@@ -151,7 +156,9 @@ class Greens:
     def leases(self, now_ms: int) -> dict[str, tuple[Green, ...]]:
         leases: dict[str, tuple[Green, ...]] = {}
         for turn in self.turns:
-            if turn.until_ms is not None and now_ms < (red_ms := self._red_ms(turn)):
+            if turn.until_ms is not None and max(now_ms, self.quiet_ms) < (
+                red_ms := self._red_ms(turn)
+            ):
                 lease = Green(turn.start_ms, turn.until_ms, red_ms)
                 leases[turn.head] = (*leases.get(turn.head, ()), lease)
         return leases
@@ -162,7 +169,7 @@ class Greens:
         return turn.until_ms + (self.amber_ms[turn.head] or self.clear_ms[turn.head])
 
     def _wait_out(self, turn: Turn) -> None:
-        self.turns.append(turn)
         self.end(turn)
         self.quiet_ms = max(self.quiet_ms, self._red_ms(turn))
-        self.free_ms = {head: max(ms, self.quiet_ms) for head, ms in self.free_ms.items()}
+        ready_ms = self.quiet_ms + 3 * WARM_UP_MS
+        self.free_ms = {head: max(ms, ready_ms) for head, ms in self.free_ms.items()}

@@ -1,7 +1,5 @@
 """Which heads' users may still be in the junction when their hold no longer says so."""
 
-import math
-
 from rsu.heads import Heads
 from rsu.signals.detectors import View
 from rsu.signals.greens import Greens, Turn
@@ -30,6 +28,9 @@ class Occupied:
     def inherit(self, heads: tuple[str, ...], now_ms: int) -> None:
         self.heads = heads
         self._last = {head: Turn(head, now_ms, {}, now_ms, ended=True) for head in heads}
+
+    def longer_than(self, time_ms: int, now_ms: int) -> list[str]:
+        return [h for h in self.heads if self._greens.over_ms(self._last[h]) + time_ms < now_ms]
 
     def update(self, view: View, now_ms: int) -> None:
         greens, occupied = self._greens, []
@@ -67,7 +68,7 @@ class Occupied:
             return bool(inside)
         green_s = max(0.0, green_s)
         return any(
-            ahead_m < speed * green_s + math.pow(speed + 2 * green_s, 2) / (2 * _HARD_BRAKING)
+            ahead_m < speed * green_s + (speed + 2 * green_s) ** 2 / (2 * _HARD_BRAKING)
             for lane in lanes
             for ahead_m, speed in view.coming.get(lane, ())
         )

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from rsu.protocol import MAX_PAYLOAD_BYTES, Encoding, encode
 from rsu.protocol.clock import MAX_DRIFT, PROBE_TAGS, Bounds, UnitClock
 from rsu.protocol.lights import Cut, Held, Hold, Wish
 
@@ -15,10 +16,10 @@ _CLOCK_STEP_MS = 250
 class Polls:
     """Times here are the controller's own. `held` is the answer to the newest poll answered."""
 
-    def __init__(self, tag: int, silent_ms: int) -> None:
+    def __init__(self, tag: int, silent_ms: int, encoding: Encoding) -> None:
         self.held: Held | None = None
         self.clock = UnitClock()
-        self._tag, self._silent_ms = tag, silent_ms
+        self._tag, self._silent_ms, self._encoding = tag, silent_ms, encoding
         self._seq = self._wished_seq = self._asked_ms = 0
 
     @property
@@ -26,18 +27,27 @@ class Polls:
         """Whether `held` shows what came of every wish."""
         return self.held is not None and (self.held.seq or 0) >= self._wished_seq
 
+    def surely_ms(self, now_ms: int) -> int:
+        """A time that the unit's clock has reached. Lamps that go by it are never early."""
+        assert self.clock.bounds is not None
+        return now_ms + min(self.clock.offset_ms, round(self.clock.bounds.at(now_ms).low) + 1)
+
     def alive(self, now_ms: int) -> bool:
         return self.held is not None and now_ms - self._asked_ms <= self._silent_ms
 
     def ask(
         self, now_ms: int, book: list[Wish], shorten: list[Cut], occupied: tuple[str, ...]
-    ) -> Hold:
+    ) -> bytes:
         """Until the first answer its `seq` is 0, which changes nothing that the unit holds."""
         self._seq += self.held is not None
         if book:
             self._wished_seq = self._seq
         probe = now_ms * PROBE_TAGS + self._tag
-        return Hold(self._seq, probe, tuple(book), tuple(shorten), occupied)
+        while True:
+            poll = Hold(self._seq, probe, tuple(book), tuple(shorten), occupied)
+            if len(payload := encode(poll, self._encoding)) <= MAX_PAYLOAD_BYTES:
+                return payload
+            (book or shorten).pop()  # The next poll has it.
 
     def hear(self, held: Held, now_ms: int) -> News:
         if held.probe is None:

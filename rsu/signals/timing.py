@@ -9,6 +9,8 @@ STEP_MS = 300
 # takes over knows what the lamps may still show, however the one before it was set.
 MAX_PROMISE_MS = 8000
 MIN_RED_MS = 1000
+# A lamp listens this long to learn the time, before it shows anything but red.
+WARM_UP_MS = 600
 
 LIMITS_MS = {
     "min_green_ms": (1000, 20_000),

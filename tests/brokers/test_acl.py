@@ -26,6 +26,10 @@ TOPICS = [
         for kind in ("command", "result")
         for who in ("olga", "ann", "fleet", "far-operator")
     ),
+    *(f"v2i/x/detection/{who}" for who in ("radar", "sim", "ann")),
+    "v2i/x/hold",
+    "v2i/x/held",
+    "v2i/x/heads",
     "v2i/x/report/observer",
     "v2i/x/status",
     "v2i/x/layout",
@@ -35,7 +39,9 @@ TOPICS = [
     "vanetza/in/ssem",
     "elsewhere",
 ]
-PUBLIC = {"v2i/x/status", "v2i/x/layout"}
+ANNOUNCED = {"v2i/x/status", "v2i/x/layout"}
+PUBLIC = {*ANNOUNCED, "v2i/x/heads"}
+DETECTIONS = {topic for topic in TOPICS if "/detection/" in topic}
 REPORTS = {topic for topic in TOPICS if "/report/" in topic}
 ALLOCATIONS = {topic for topic in TOPICS if "/allocation/" in topic}
 BILLS = {topic for topic in TOPICS if "/bill/" in topic}
@@ -43,12 +49,16 @@ COMMANDS = {topic for topic in TOPICS if "/command/" in topic}
 RESULTS = {topic for topic in TOPICS if "/result/" in topic}
 OURS = {topic for topic in TOPICS if topic.startswith("v2i/")}
 UNOWNED = {"v2i/x/report/v2x-7", "v2i/x/report/observer"}
+MADE_UP = {*UNOWNED, "v2i/x/detection/sim"}
 WRITES_AND_READS = {
     "ann": ({"v2i/x/report/ann"}, {"v2i/x/allocation/ann", "v2i/x/bill/ann", *PUBLIC}),
     "unit": (
-        {*ALLOCATIONS, *BILLS, *RESULTS, *PUBLIC, "v2i/x/claim"},
-        {*REPORTS, *COMMANDS, *PUBLIC, "v2i/x/claim"},
+        {*ALLOCATIONS, *BILLS, *RESULTS, *ANNOUNCED, "v2i/x/claim", "v2i/x/held"},
+        {*REPORTS, *COMMANDS, *DETECTIONS, *PUBLIC, "v2i/x/claim", "v2i/x/hold"},
     ),
+    "lights": ({"v2i/x/hold", "v2i/x/heads"}, {"v2i/x/held", *DETECTIONS, *PUBLIC}),
+    "radar": ({"v2i/x/detection/radar"}, PUBLIC),
+    "pole": (set(), PUBLIC),
     "olga": ({"v2i/x/command/olga"}, {"v2i/x/result/olga", *PUBLIC}),
     "far-operator": (set(), PUBLIC),
     "bridge": (OURS - COMMANDS, OURS),
@@ -57,12 +67,12 @@ WRITES_AND_READS = {
         OURS - {"v2i/x/report/observer"},
     ),
     "fleet": (
-        UNOWNED,
+        MADE_UP,
         {*UNOWNED, "v2i/x/allocation/v2x-7", "v2i/x/bill/v2x-7", *PUBLIC, *RESULTS}
         - {"v2i/x/result/ann"},
     ),
     "gateway": (
-        {*UNOWNED, "v2x/uper/in", "vanetza/in/ssem"},
+        {*MADE_UP, "v2x/uper/in", "vanetza/in/ssem"},
         {"v2i/x/allocation/v2x-7", "v2x/uper/in", "vanetza/out/srem", *PUBLIC, *RESULTS}
         - {"v2i/x/result/ann"},
     ),
@@ -86,7 +96,8 @@ def root(secured_broker, join):
     (setup.folder / "extra.acl").write_text("user root\ntopic readwrite #\n")
     setup.add({"root": Account("observer"), "far-unit": Account("unit", ("y", "main street"))})
     setup.add({"olga": Account("operator"), "far-operator": Account("operator", ("y",))})
-    setup.add({"bridge": Account("bridge")})
+    setup.add({"bridge": Account("bridge"), "lights": Account("signals")})
+    setup.add({"radar": Account("detector"), "pole": Account("lamp")})
     secured_broker.process.stop()
     secured_broker.process.start()
     return join("root", "#")

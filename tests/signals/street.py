@@ -32,7 +32,7 @@ class Street:
         self.waiting, self.extra = defaultdict(list), []
         self.lamps = {head: Lamps() for head in self.heads.names}
         self.shown = {head: [(T0, "red")] for head in self.heads.names}
-        self.waits, self.answers, self.held = defaultdict(list), defaultdict(list), {}
+        self.waits, self.answers = defaultdict(list), defaultdict(list)
         self.checkers, self.unit, self.notes = [], None, []
         self._mail, self._order, self._seq = [], count(), count(1)
         self.start_unit()
@@ -60,6 +60,12 @@ class Street:
     def post(self, topic, **fields):
         fields = {"seq": next(self._seq)} | fields
         self.send([Message(f"v2i/x/{topic}", msgpack.packb(fields))])
+
+    @property
+    def holding(self):
+        """Whether the unit holds any ground for the lights."""
+        holds = self.unit.book("x").occupancy.holds
+        return bool(holds.slots or holds.occupied)
 
     def colour(self, head):
         return self.shown[head][-1][1]
@@ -132,8 +138,6 @@ class Street:
             if taker == "unit":
                 self.send(self.unit.receive(message, self.now + self.unit_skew_ms))
             elif taker == "controller":
-                if message.topic.endswith("held"):
-                    self.held = msgpack.unpackb(message.payload)
                 for controller in self.controllers:
                     self.send(controller.receive(message, self.now + self.skew_ms))
             elif taker == "vehicle":
