@@ -178,7 +178,8 @@ class Controller:
         if first:
             self._note("rival", "", all_well="taking over")
             greens.inherit(held, unknown_past=self._takes_over)
-            if (red_ms := max(greens.free_ms.values()) - held.now) > 0:
+            if greens.quiet_ms > held.now:
+                red_ms = max(greens.free_ms.values()) - held.now
                 self._notes.append(
                     f"red for {red_ms / 1000:.0f} s, until any earlier green is over"
                 )
@@ -248,8 +249,8 @@ class Controller:
         unit_ms = now_ms + self._polls.clock.offset_ms
         if unit_ms < self._greens.quiet_ms:
             return []
-        surely_ms = self._polls.surely_ms(now_ms)
+        stamp_ms = self._polls.stamp_ms(now_ms)
         # A lamp's time may lag, and it turns red at once for a lease that is left out.
-        self.aspects = Aspects(surely_ms, self._greens.leases(surely_ms - self.timing.lease_ms))
+        self.aspects = Aspects(stamp_ms, self._greens.leases(stamp_ms - self.timing.lease_ms))
         self._shown_ms = now_ms
         return [Message(heads_topic(self.intersection), encode(self.aspects, self._encoding))]

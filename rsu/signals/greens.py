@@ -61,6 +61,8 @@ class Greens:
             self._wait_out(self.turns[-1])
         for head in self.free_ms if unknown_past else ():
             self._wait_out(Turn(head, held.now, {}, until_ms))
+        ready_ms = max(self.quiet_ms, held.now) + 2 * WARM_UP_MS
+        self.free_ms = {head: max(ms, ready_ms) for head, ms in self.free_ms.items()}
 
     def follow(self, held: Held) -> None:
         self._told_ms = held.now
@@ -159,7 +161,9 @@ class Greens:
             if turn.until_ms is not None and max(now_ms, self.quiet_ms) < (
                 red_ms := self._red_ms(turn)
             ):
-                lease = Green(turn.start_ms, turn.until_ms, red_ms)
+                # A long green's lease starts with the oldest hold that is left.
+                start_ms = max(turn.start_ms, min(turn.holds, default=turn.start_ms))
+                lease = Green(start_ms, turn.until_ms, red_ms)
                 leases[turn.head] = (*leases.get(turn.head, ()), lease)
         return leases
 
@@ -171,5 +175,3 @@ class Greens:
     def _wait_out(self, turn: Turn) -> None:
         self.end(turn)
         self.quiet_ms = max(self.quiet_ms, self._red_ms(turn))
-        ready_ms = self.quiet_ms + 3 * WARM_UP_MS
-        self.free_ms = {head: max(ms, ready_ms) for head, ms in self.free_ms.items()}

@@ -21,16 +21,22 @@ class Polls:
         self.clock = UnitClock()
         self._tag, self._silent_ms, self._encoding = tag, silent_ms, encoding
         self._seq = self._wished_seq = self._asked_ms = 0
+        self._stamp_ms = -(2**62)
 
     @property
     def settled(self) -> bool:
         """Whether `held` shows what came of every wish."""
         return self.held is not None and (self.held.seq or 0) >= self._wished_seq
 
-    def surely_ms(self, now_ms: int) -> int:
-        """A time that the unit's clock has reached. Lamps that go by it are never early."""
+    def stamp_ms(self, now_ms: int) -> int:
+        """A time that the unit's clock has reached. Lamps that go by it are not early.
+
+        No two are the same, so that lamps can tell the later message.
+        """
         assert self.clock.bounds is not None
-        return now_ms + min(self.clock.offset_ms, round(self.clock.bounds.at(now_ms).low) + 1)
+        offset_ms = min(self.clock.offset_ms, round(self.clock.bounds.at(now_ms).low) + 1)
+        self._stamp_ms = max(now_ms + offset_ms, self._stamp_ms + 1)
+        return self._stamp_ms
 
     def alive(self, now_ms: int) -> bool:
         return self.held is not None and now_ms - self._asked_ms <= self._silent_ms

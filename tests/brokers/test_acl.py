@@ -73,7 +73,14 @@ WRITES_AND_READS = {
     ),
     "gateway": (
         {*MADE_UP, "v2x/uper/in", "vanetza/in/ssem"},
-        {"v2i/x/allocation/v2x-7", "v2x/uper/in", "vanetza/out/srem", *PUBLIC, *RESULTS}
+        {
+            "v2i/x/allocation/v2x-7",
+            "v2i/x/held",
+            "v2x/uper/in",
+            "vanetza/out/srem",
+            *PUBLIC,
+            *RESULTS,
+        }
         - {"v2i/x/result/ann"},
     ),
     "radio": ({"v2x/uper/in", "vanetza/out/srem"}, {"v2x/uper/in", "vanetza/in/ssem", *PUBLIC}),

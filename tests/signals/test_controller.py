@@ -145,7 +145,7 @@ def test_ground_stays_occupied_while_somebody_stands_on_it_and_across_a_restart(
     for _ in range(20):
         assert ask(street, "car", "east-straight")["reason"] == "closed"
     street.extra = []
-    street.run(1)
+    street.run(3)
     assert ask(street, "car", "east-straight")["status"] == "granted"
 
 
