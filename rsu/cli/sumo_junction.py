@@ -52,7 +52,7 @@ class JunctionFlags:
             rate = DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
             duration_s, people = duration_s or DEFAULT_DURATION_S, self.pedestrians or 0.0
             made = four_arm(
-                folder, rate, duration_s, junction=junction, pedestrians_per_hour=people
+                folder, rate, duration_s, junction=junction, pedestrians_per_hour=people, timed=True
             )
             return made, rate
         trips = read_demand(
@@ -60,7 +60,7 @@ class JunctionFlags:
         )
         end_ms = trips[0].desired_ms + 1000 * (duration_s or math.inf)
         trips = [trip for trip in trips if trip.desired_ms < end_ms]
-        scenario = four_arm(folder, junction=junction, trips=trips)
+        scenario = four_arm(folder, junction=junction, trips=trips, timed=True)
         crossings = junction.crossings
         vehicles = [trip for trip in trips if trip.movement not in crossings]
         _note_what_differs(vehicles)

@@ -35,7 +35,7 @@ _WALK_M, _RIDE_ON_M = 10, 30
 
 
 class Traffic(NamedTuple):
-    """`per_hour` has the cars that each movement's vehicles are worth to a signal."""
+    """`per_hour` has each movement's people, or the cars that its vehicles are worth to a signal."""
 
     routes: ET.Element
     per_hour: dict[str, float]
@@ -73,6 +73,7 @@ def made_up(
     for name, arm in junction.crossings.items() if pedestrians_per_hour else ():
         for side in (0, 1):
             rate = pedestrians_per_hour / len(junction.crossings) / 2
+            per_hour[name] = 2 * rate
             _walk(flow("personFlow", f"{name}-{side}", rate), arm, side)
     return Traffic(routes, per_hour)
 
@@ -87,13 +88,14 @@ def from_trips(junction: FourArm, trips: Sequence[Trip]) -> Traffic:
             f"{len(trips):,} within {span_s:,.0f} s. Take its beginning with --duration"
         )
     links, crossings = {link.name: link for link in junction.links}, junction.crossings
-    per_hour, sides = dict.fromkeys(links, 0.0), random.Random(0)
+    per_hour, sides = dict.fromkeys([*links, *crossings], 0.0), random.Random(0)
     types: dict[str, ET.Element] = {}
     users: list[tuple[float, ET.Element]] = []
     for name, trip in zip(_ids(trips), trips, strict=True):
         if trip.movement in crossings:
             user, lead_s = ET.Element("person", id=name), _WALK_M / _WALKING_MPS
             _walk(user, crossings[trip.movement], sides.randrange(2))
+            per_hour[trip.movement] += 3600 / max(span_s, 60)
         else:
             link, kind = links[trip.movement or ""], _type(trip)
             types.setdefault(kind.attrib["id"], kind)

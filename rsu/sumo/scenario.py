@@ -12,6 +12,7 @@ from rsu.errors import InputError
 from rsu.four_arm import ARMS, Arm, FourArm
 from rsu.sumo.network import write_network, write_xml
 from rsu.sumo.routes import from_trips, made_up
+from rsu.sumo.timing import retime
 from rsu.sumo.tools import run_tool
 from rsu.trips import Trip
 
@@ -89,9 +90,13 @@ def four_arm(
     junction: FourArm | None = None,
     pedestrians_per_hour: float = 0.0,
     trips: Sequence[Trip] | None = None,
+    timed: bool = False,
 ) -> Scenario:
     """Write a signalised crossing of 50 km/h roads into `folder`, with these `trips` or else with
-    Poisson traffic. With no `junction`, each arm has `lanes`, and a crossing if anybody walks."""
+    Poisson traffic. With no `junction`, each arm has `lanes`, and a crossing if anybody walks.
+
+    The signal is `timed` for that traffic, or else has netconvert's cycle of 90 s.
+    """
     if junction is None:
         junction = FourArm(dict.fromkeys(ARMS, Arm(lanes, crossing=pedestrians_per_hour > 0)))
     if trips is None:
@@ -100,6 +105,8 @@ def four_arm(
         traffic = from_trips(junction, trips)
     stem = folder / "four-arm"
     net, config = write_network(junction, stem), ET.Element("configuration")
+    if timed:
+        retime(net, junction, traffic.per_hour)
     routes = write_xml(traffic.routes, stem.with_suffix(".rou.xml"))
     ET.SubElement(config, "net-file", value=net.name)
     ET.SubElement(config, "route-files", value=routes.name)

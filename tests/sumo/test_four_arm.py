@@ -18,7 +18,7 @@ TURNS = {"l": "left", "s": "straight", "r": "right", "L": "left", "R": "right"}
 
 
 def check_network(junction, folder):
-    scenario = four_arm(folder, junction=junction)
+    scenario = four_arm(folder, junction=junction, timed=True)
     net = sumolib.net.readNet(str(scenario.net), withInternal=True, withPedestrianConnections=True)
     node, found = net.getNode("centre"), {}
     for link in node.getConnections():
@@ -114,3 +114,19 @@ def test_made_up_people_come_at_their_rate(tmp_path):
 def test_trips_that_sumo_cannot_drive_are_refused(tmp_path, trips, cause):
     with pytest.raises(InputError, match=cause):
         four_arm(tmp_path, junction=read_spec("four-arm:crossings"), trips=trips)
+
+
+def test_the_fixed_plan_gives_the_busy_road_its_time_and_beats_the_default(tmp_path):
+    names = ["north-straight"] * 4 + ["east-straight"]
+    trips = [Trip(f"v{n}", 0, n * 2400, names[n % 5]) for n in range(80)]
+    delays_s = []
+    for timed in (False, True):
+        scenario = four_arm(tmp_path, trips=trips, timed=timed)
+        with running(scenario, 1, tmp_path) as engine:
+            engine.api.simulationStep(400)
+        arrived = ET.parse(tmp_path / "tripinfo.xml").findall("tripinfo")
+        assert len(arrived) == len(trips)
+        delays_s.append(sum(float(trip.get("timeLoss")) for trip in arrived))
+    north_s, _, east_s, _ = (int(p.get("duration")) for p in ET.parse(scenario.net).iter("phase"))
+    assert north_s > 2.5 * east_s >= 12.5
+    assert delays_s[1] < 0.7 * delays_s[0]
