@@ -35,7 +35,7 @@ _WALK_M, _RIDE_ON_M = 10, 30
 
 
 class Traffic(NamedTuple):
-    """`per_hour` has each movement's people, or the cars that its vehicles are worth to a signal."""
+    """`per_hour` has each movement's people, or its vehicles counted in cars."""
 
     routes: ET.Element
     per_hour: dict[str, float]

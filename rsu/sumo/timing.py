@@ -64,7 +64,7 @@ def _changed(plan: Sequence[int], free: Sequence[int], steps: Sequence[int]) -> 
 
 
 class _Model:
-    """`lamps` has what each link is shown, a letter a phase: `g` must give way, and `G` need not."""
+    """`lamps` has what each link is shown, a letter a phase: `g` gives way, and `G` does not."""
 
     def __init__(
         self, junction: FourArm, lamps: Mapping[Link, str], flows: Mapping[str, float]
