@@ -7,7 +7,7 @@ import click
 
 from rsu.cli.broker_options import broker_options
 from rsu.cli.fleet_options import impairment_options, strategy_options
-from rsu.cli.options import EXISTING_FILE, FILE, FOLDER, given_flags
+from rsu.cli.options import EXISTING_FILE, FILE, FOLDER, given_flags, group
 from rsu.cli.outcomes import slots_option
 from rsu.cli.output import json_option
 from rsu.cli.sumo_junction import junction_options
@@ -18,6 +18,7 @@ from rsu.sumo.scenario import (
     DEFAULT_MARGIN_MS,
 )
 from rsu.sumo.tools import need_sumo
+from vehicle_agents.sumo.senses import Senses
 
 # With --save-layout and none but these, there is nothing to run.
 _LAYOUT_FLAGS = {
@@ -34,6 +35,24 @@ _LAYOUT_FLAGS = {
     "no_turn_limit",
     "as_json",
 }
+
+_senses_options = group(
+    "senses",
+    Senses,
+    position_error_m={
+        "default": 0.0,
+        "help": "Slot vehicles mistake their place by up to this much; 5 at most.  [default: 0]",
+    },
+    speed_error={
+        "default": 0.0,
+        "metavar": "SHARE",
+        "help": "And their speed by up to this share; 0.1 at most.  [default: 0]",
+    },
+    sight_only={
+        "is_flag": True,
+        "help": "They see where others are, but not their plans.",
+    },
+)
 
 
 @click.command("sumo")
@@ -90,6 +109,7 @@ _LAYOUT_FLAGS = {
     metavar="LIST",
     help="With --compare, run these connected shares too, as 0.5,0.9, and plot delay against them.",
 )
+@_senses_options
 @click.option("--compare", is_flag=True, help="Run signals and other rivals on the same demand.")
 @click.option(
     "--seeds",

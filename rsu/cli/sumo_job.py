@@ -31,6 +31,7 @@ from rsu.views.plots.files import check_path
 from rsu.views.report import write_report
 from vehicle_agents.network import PERFECT, Impairment
 from vehicle_agents.sumo.run import Options
+from vehicle_agents.sumo.senses import EXACT, Senses
 from vehicle_agents.trouble import Trouble
 
 _MAX_SHARES = 21
@@ -49,6 +50,7 @@ class Job:
     stall_ms: int | None
     connected: float
     shares: str | None
+    senses: Senses
     compare: bool
     seeds: int
     no_slots: bool
@@ -132,6 +134,10 @@ class Job:
                 self.connected == 0 and not self.shares and (talk or self.stalls or self.no_slots),
                 "with --connected 0 nobody reports, so flags about vehicles on slots do not apply",
             ),
+            (
+                self.no_slots and self.senses != EXACT,
+                "--position-error-m, --speed-error and --sight-only are for vehicles on slots",
+            ),
             (self.plot and not self.compare, "--plot needs --compare"),
             (self.overwrite and not self.out, "--overwrite needs --out"),
             (
@@ -206,7 +212,13 @@ class Job:
         record = self.out is not None and not self.no_slots
         with slots_file(self.slots) as write_slot:
             options = Options(
-                mix, not self.no_slots, self.gui, record, write_slot, trouble=self._trouble
+                mix,
+                not self.no_slots,
+                self.gui,
+                record,
+                write_slot,
+                trouble=self._trouble,
+                senses=self.senses,
             )
             for seed in seeds:
                 folder = (self.out or series.work) / (f"seed-{seed}" if self.seeds > 1 else "")

@@ -2,6 +2,7 @@
 
 import json
 
+import libsumo
 import pytest
 
 from rsu.protocol import Message, decode_allocation
@@ -9,6 +10,7 @@ from rsu.settings import Settings
 from tests.sumo.scenes import assert_safe, crossroads, study_of
 from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.sumo.applicant import Applicant
+from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.lookout import Lookout
 from vehicle_agents.sumo.run import Options, run
 from vehicle_agents.trouble import Trouble
@@ -120,3 +122,23 @@ def test_a_stalled_vehicle_says_blocked_and_keeps_blind_vehicles_out(tmp_path, m
     assert (told.entries_without_grant, told.verdict, told.arrived) == (0, "safe", told.vehicles)
     monkeypatch.setattr(Applicant, "say_blocked", lambda _: None)
     assert go(tmp_path, options=options, scene=scene).overlaps > told.overlaps
+
+
+def test_a_vehicle_takes_the_sooner_slot_that_the_unit_tells_of(tmp_path, monkeypatch, answers):
+    """A slow lorry books the junction, and then its trip ends early."""
+    routes = """<vType id="slow" vClass="trailer" maxSpeed="1.5"/>
+        <trip id="lorry" type="slow" depart="0" departPos="-20" from="from-east" to="to-west"/>
+        <trip id="car" depart="1" departPos="-160" from="from-north" to="to-south"/>"""
+    step, outcomes = Drivers.step, []
+
+    def end_early(drivers, now_ms):
+        if now_ms == 7000:
+            libsumo.vehicle.setRoute("lorry", ["from-east"])
+        step(drivers, now_ms)
+
+    monkeypatch.setattr(Drivers, "step", end_early)
+    summary = go(tmp_path, options=Options(on_outcome=outcomes.append), scene={"routes": routes})
+    assert_safe(summary, tmp_path, at_least=1)
+    (offer,) = (answer for _, answer in answers if answer.sooner is not None)
+    assert summary.asked_again == {"sooner": 1}
+    assert outcomes[-1].start_ms < offer.start - 3000

@@ -39,6 +39,8 @@ _SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
 _WATCH_S = 2.0
 # One that is held up this long between its gate and the line gives up its slot after all.
 _HELD_UP_S = 1.0
+# A smaller gain is not worth giving up a slot for.
+_WORTH_ASKING_S = 3.0
 _PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
 
 
@@ -59,6 +61,7 @@ class Applicant:
         self._vehicle: Vehicle | None = None
         self._asking = self.blocked = False
         self._read: Allocation | None = None
+        self._weighed: Allocation | None = None
         self._misses = 0
         self._retry_s = self._check_s = self._expected_s = self._asked_s = -math.inf
         # As it stood with the last grant, which a revocation or `blocked` takes from the booking.
@@ -152,6 +155,8 @@ class Applicant:
                     self._station.counts["late"] += 1
                 else:
                     self._withdraw("late")
+            elif self._takes_offer(now_s, start_s, leader):
+                self._station.counts["sooner"] += self._report(now_s, leader, True)
             elif start_s - now_s < self._watch_s:
                 if lookout.may_lock(crossing) or not lookout.has_room(crossing, promise, start_s):
                     self._withdraw("no_room")
@@ -159,6 +164,19 @@ class Applicant:
                     crossing.committing and lookout.danger_m(crossing, promise, start_s) < math.inf
                 ):
                     self._withdraw("junction_occupied")
+
+    def _takes_offer(self, now_s: float, start_s: float, leader: "Applicant | None") -> bool:
+        """Whether the unit has told of a sooner slot that it can use. It weighs each offer once."""
+        answer = self._answer
+        if answer is None or answer.sooner is None or answer is self._weighed:
+            return False
+        if leader is not None and leader.crossing.start_s is None:
+            return False
+        self._weighed = answer
+        soonest_s = max(
+            answer.sooner / 1000, self._free_start_s(self.crossing.promise, now_s, leader)
+        )
+        return soonest_s < start_s - _WORTH_ASKING_S
 
     def idle_s(self, now_s: float, most_s: float) -> float:
         """For how long, at its present speed, only an answer or its leader can change its mind."""

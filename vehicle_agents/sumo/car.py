@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from rsu.sumo.engine import STEP_S
+from vehicle_agents.sumo.senses import EXACT, Senses
 
 # SUMO's speed modes. OWN_WAY still follows the vehicle ahead and keeps to limits of speed and
 # acceleration, but yields to nobody at a junction. EMERGENCY may also brake harder than usual.
@@ -19,18 +20,20 @@ class Car:
 
     `halts_at_m` is where it means to stop, which its neighbours know as they would from its
     awareness messages. `stop_m` is the next stop of its route. `hindered_s` is how long SUMO has
-    held it below the speed commanded.
+    held it below the speed commanded. Speeds are as its speedometer reads. Its map has it
+    `misplaced_m` further on than it is.
     """
 
-    def __init__(self, api: Any, name: str) -> None:
-        self.name = name
+    def __init__(self, api: Any, name: str, senses: Senses = EXACT, seed: int = 0) -> None:
+        self.name, self.senses = name, senses
+        self.misplaced_m, self._speedometer = senses.errors(name, seed)
         self._api = vehicles = api.vehicle
         self.length_m: float = vehicles.getLength(name)
         self.width_m: float = vehicles.getWidth(name)
         self.min_gap_m: float = vehicles.getMinGap(name)
         self.headway_s: float = vehicles.getTau(name)
         self.accel: float = vehicles.getAccel(name)
-        self.decel: float = vehicles.getDecel(name)
+        self.decel: float = vehicles.getDecel(name) * (1 - senses.speed_error) ** 2
         self.emergency_decel: float = vehicles.getEmergencyDecel(name)
         self.max_speed: float = vehicles.getMaxSpeed(name)
         self._factor: float = vehicles.getSpeedFactor(name)
@@ -50,7 +53,7 @@ class Car:
 
     def sense(self, now_s: float) -> None:
         vehicles, name = self._api, self.name
-        speed: float = vehicles.getSpeed(name)
+        speed: float = vehicles.getSpeed(name) * self._speedometer
         since_s, self._sensed_s = max(STEP_S, now_s - self._sensed_s), now_s
         self.acceleration, self.speed = (speed - self.speed) / since_s, speed
         self.hindered_s = self.hindered_s + STEP_S if speed < self._command - 0.02 else 0.0
@@ -66,7 +69,7 @@ class Car:
         value = -1.0 if speed is None else max(0.0, speed)
         if value != self._command:
             self._command = value
-            self._api.setSpeed(self.name, value)
+            self._api.setSpeed(self.name, value if value < 0 else value / self._speedometer)
 
     def set_modes(self, speed_mode: int = NORMAL, lane_mode: int | None = None) -> None:
         lane_mode = self._own_lane_mode if lane_mode is None else lane_mode
@@ -86,4 +89,4 @@ class Car:
     def start_at(self, speed: float) -> None:
         """Enter the network at a lower speed than SUMO chose."""
         self.speed = speed
-        self._api.setPreviousSpeed(self.name, speed)
+        self._api.setPreviousSpeed(self.name, speed / self._speedometer)

@@ -60,7 +60,9 @@ class Crossing:
     def __post_init__(self) -> None:
         self.line_m = self.course.line_m
         self._decel = _BRAKE_SHARE * self.car.decel
-        self.gate_m = self.line_m + self.passage.gate_m
+        # Where it is when it takes itself to be at the line.
+        self._mark_m = self.line_m - self.car.misplaced_m
+        self.gate_m = self._mark_m + self.passage.gate_m - self.car.senses.position_error_m
         self.move_gate()
         self.hold_m, self._hold_decel = self.gate_m - SETBACK_M, self._decel
         self.follow(self.passage, self.course)
@@ -71,7 +73,8 @@ class Crossing:
         self._legs = course.legs(self.car)
         self.exit_m = self.line_m + passage.way.length_m
         # Where the front is when the tail is out of everybody's way.
-        self.clear_m = self.line_m + passage.clear_m + self.car.length_m
+        self.clear_m = self._mark_m + passage.clear_m + self.car.length_m
+        self.clear_m += self.car.senses.position_error_m
         self.folds = folds(passage.way, self.car.length_m)
         # It must get off the junction's lanes, however short the next, to be driven on from there.
         self.halt_m = course.halt_m - min(SETBACK_M, (course.halt_m - self.exit_m) / 2)
@@ -143,7 +146,7 @@ class Crossing:
         """The soonest start, from now or from a later (place, speed)."""
         place_m, speed = state or (self.car.odometer_m, self.car.speed)
         return self._to_gate(place_m, speed, promise.speed_mps)[0] + (
-            (self.line_m - self.gate_m) / promise.speed_mps
+            (self._mark_m - self.gate_m) / promise.speed_mps
         )
 
     def waiting_step(self, place_m: float, speed: float) -> tuple[float, float]:
@@ -167,7 +170,7 @@ class Crossing:
     def due_s(self, place_m: float) -> float:
         """When the promise has the front at this place."""
         assert self.start_s is not None
-        return self.start_s + (place_m - self.line_m) / self.promise.speed_mps
+        return self.start_s + (place_m - self._mark_m) / self.promise.speed_mps
 
     def is_overstaying(self, now_s: float) -> bool:
         """Whether it is past the line, and should have been out of everybody's way by now."""

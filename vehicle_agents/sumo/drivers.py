@@ -14,6 +14,7 @@ from vehicle_agents.sumo.jams import Jam, find_jams
 from vehicle_agents.sumo.queues import negotiate
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.sumo.riding import Riding
+from vehicle_agents.sumo.senses import EXACT, Senses
 from vehicle_agents.trouble import Trouble
 
 
@@ -34,8 +35,10 @@ class Drivers:
         waysides: Mapping[str, Wayside],
         is_connected: Callable[[str], bool],
         slots: bool = True,
+        senses: Senses = EXACT,
     ) -> None:
         self._api, self._mix, self._trouble = api, mix, trouble
+        self._senses, self._seed = senses, seed
         self._stall_rng = random.Random(f"stalls/{seed}")
         self._rng = random.Random(f"mix/{seed}")
         self._cars: dict[str, Car] = {}
@@ -73,7 +76,10 @@ class Drivers:
             self._cars.pop(name, None)
         for name in (*simulation.getDepartedIDList(), *simulation.getEndingTeleportIDList()):
             if name not in arrived:
-                car = self._cars[name] = self._cars.get(name) or Car(self._api, name)
+                if name not in self._cars:
+                    senses = self._senses if self._is_connected(name) else EXACT
+                    self._cars[name] = Car(self._api, name, senses, self._seed)
+                car = self._cars[name]
                 if not self._is_connected(name):
                     continue
                 strategy = self._mix.pick(Trip(name, 0, 0), self._rng)

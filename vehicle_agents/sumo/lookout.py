@@ -94,7 +94,8 @@ class Lookout:
         between.sort(key=lambda other: -(other.start_s or 0))
         for other in between:
             needed_m += other.car.length_m + car.min_gap_m
-            if other.car.stop_m - other.exit_m + crossing.exit_m < needed_m:
+            stop_m = other.car.stop_m - other.exit_m + crossing.exit_m
+            if stop_m < needed_m and not car.senses.sight_only:
                 crossing.waits_for = Wait(other.car.name, _NO_ROOM)
                 return False
         clear_s -= len(between) * car.headway_s
@@ -193,6 +194,8 @@ class Lookout:
         """How the vehicle will go on, if that breaks its promise."""
         car, (speed, length_m) = crossing.car, crossing.promise
         assert crossing.start_s is not None
+        if car.senses.sight_only:
+            return self._if_seen_overdue(crossing)
         if car.halts_at_m < crossing.clear_m:
             return _Forecast(crossing, -car.decel, 0.0)
         forecast = _Forecast(crossing, car.accel if car.speed < speed else -car.decel, speed)
@@ -213,6 +216,17 @@ class Lookout:
             late_s = max(late_s, self._now_s + forecast.time_to(crossing.clear_m) - due_s)
         return forecast if late_s > self._tolerance_s else None
 
+    def _if_seen_overdue(self, crossing: Crossing) -> _Forecast | None:
+        """The same, from its slot, its place and how its speed changes."""
+        car, (speed, length_m) = crossing.car, crossing.promise
+        forecast = _Forecast(crossing, car.accel if car.speed < speed else -car.decel, speed)
+        if car.speed < speed and crossing.past_line_m > 0 and car.acceleration <= 0:
+            slowed = max(0.0, car.speed + car.acceleration * _BRAKING_S)
+            forecast = _Forecast(crossing, car.acceleration, slowed)
+        due_s = crossing.due_s(crossing.clear_m + length_m - car.length_m)
+        late_s = self._now_s + forecast.time_to(crossing.clear_m) - due_s
+        return forecast if late_s > self._tolerance_s else None
+
     def _on(self, lane: str) -> list[_Ahead]:
         """From the lane's start onwards."""
         if lane not in self._lanes:
@@ -221,7 +235,7 @@ class Lookout:
                 if (place_m := vehicles.getLanePosition(name)) > LOOK_BEYOND_M:
                     break
                 car = self._cars[name]
-                halt_m = min(car.halts_at_m, car.stop_m)
+                halt_m = math.inf if car.senses.sight_only else min(car.halts_at_m, car.stop_m)
                 if halt_m < math.inf:
                     halt_m = place_m + max(0.0, halt_m - vehicles.getDistance(name))
                 speed, acceleration = vehicles.getSpeed(name), vehicles.getAcceleration(name)

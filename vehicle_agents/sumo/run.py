@@ -30,6 +30,7 @@ from vehicle_agents.network import PERFECT, Impairment, Network
 from vehicle_agents.sumo.cabinet import Cabinet
 from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.radio import Radio
+from vehicle_agents.sumo.senses import EXACT, Senses
 from vehicle_agents.trouble import Trouble
 
 MIN_HORIZON_MS = 20_000
@@ -54,6 +55,7 @@ class Options:
     on_outcome: Callable[[Outcome], None] = lambda outcome: None
     on_progress: OnProgress = unwatched
     trouble: Trouble = Trouble()  # noqa: RUF009
+    senses: Senses = EXACT
 
 
 def check_settings(settings: Settings) -> None:
@@ -114,6 +116,7 @@ class Drive:
             waysides=self._waysides,
             is_connected=is_connected,
             slots=options.slots,
+            senses=options.senses,
         )
         self._referees = [
             Referee(api, r.site.junction, r.grants, lights=lights, is_connected=is_connected)
