@@ -11,7 +11,7 @@ from rsu.files import save_layout
 from rsu.protocol import check_name
 from rsu.sumo.engine import Kind, running
 from rsu.sumo.heads import with_heads
-from rsu.sumo.joining import groups, joined
+from rsu.sumo.joining import groups, joined, linked
 from rsu.sumo.junctions import RAIL_CLASSES, Junction, Signal, Streets, Stretch, UndrivableError
 from rsu.sumo.measures import Observer
 from rsu.sumo.programmes import rebuilt_as
@@ -110,13 +110,15 @@ def prepare(
     if limited := limit_turns and not scenario.has_turning_speeds:
         option = ("--junctions.limit-turn-speed", TURN_MPS2)
         scenario = scenario.rebuilt(folder / "turning.net.xml", *option)
-    together, signalised = groups(streets, chosen, routes, rail_edges, join_m), scenario
+    together = groups(streets, chosen, routes, rail_edges, join_m)
+    parts = ([streets.junction(name) for name in group] for group in together)
+    signalised = linked(scenario, parts, routes, join_m, folder)
     members = {name: streets.signals[name] for group in together for name in group}
     lights = connected < 1
     if wiring := lights or any(streets.junction(name).crosswalks for name in members):
-        signalised = rebuilt_as(scenario, members, "actuated", folder / "lamps", every_link=True)
+        signalised = rebuilt_as(signalised, members, "actuated", folder / "lamps", every_link=True)
     elif bare := [name for name, signal in members.items() if signal is None]:
-        signalised = scenario.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
+        signalised = signalised.rebuilt(folder / "signalised.net.xml", "--tls.set", ",".join(bare))
     signals = {name: streets.signals[name] for name in chosen}
     if limited or signalised is not scenario:
         streets = Streets(signalised.net)

@@ -127,17 +127,22 @@ def test_a_stalled_vehicle_says_blocked_and_keeps_blind_vehicles_out(tmp_path, m
 def test_a_vehicle_takes_the_sooner_slot_that_the_unit_tells_of(tmp_path, monkeypatch, answers):
     """A slow lorry books the junction, and then its trip ends early."""
     routes = """<vType id="slow" vClass="trailer" maxSpeed="1.5"/>
-        <trip id="lorry" type="slow" depart="0" departPos="-20" from="from-east" to="to-west"/>
-        <trip id="car" depart="1" departPos="-160" from="from-north" to="to-south"/>"""
+        <trip id="lorry" type="slow" depart="0" departPos="-25" from="from-east" to="to-west"/>
+        <trip id="car" depart="10" departPos="-140" from="from-north" to="to-south"/>"""
     step, outcomes = Drivers.step, []
 
     def end_early(drivers, now_ms):
-        if now_ms == 7000:
+        if now_ms == 14_000:
             libsumo.vehicle.setRoute("lorry", ["from-east"])
         step(drivers, now_ms)
 
     monkeypatch.setattr(Drivers, "step", end_early)
-    summary = go(tmp_path, options=Options(on_outcome=outcomes.append), scene={"routes": routes})
+    summary = go(
+        tmp_path,
+        options=Options(on_outcome=outcomes.append),
+        scene={"routes": routes},
+        window_ms=500,
+    )
     assert_safe(summary, tmp_path, at_least=1)
     (offer,) = (answer for _, answer in answers if answer.sooner is not None)
     assert summary.asked_again == {"sooner": 1}

@@ -21,7 +21,7 @@ def test_an_error_of_place_moves_the_entry_by_its_time_at_that_speed(tmp_path):
 
 
 def test_errors_collide_at_the_least_margin_and_not_at_a_wide_one(tmp_path):
-    path, options = crossroads(tmp_path, 3000, 50), Options(senses=Senses(5, 0.05, True))
+    path, options = crossroads(tmp_path, 4000, 70), Options(senses=Senses(5, 0.05, True))
     narrow = run(study_of(path, tmp_path, margin_ms=300), Settings(seed=1), tmp_path, options)
     assert narrow.overlaps > 0
     wide = run(study_of(path, tmp_path, margin_ms=2000), Settings(seed=1), tmp_path, options)

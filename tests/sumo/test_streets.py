@@ -222,3 +222,23 @@ def test_libsumos_warning_about_pyarrow_reaches_nobody(tmp_path, monkeypatch):
     done = rsu("sumo", "--duration", 10, "--seed", 1, "--json")
     assert json.loads(done.stdout)["verdict"] == "safe"
     assert "pyarrow" not in done.stderr
+
+
+def test_junctions_are_one_though_a_route_must_change_lane_between_them(tmp_path):
+    nodes = CROSS | {"w": (-120, 0, ""), "y": (20, 0, SIGNAL), "e": (120, 0, ""), "m": (20, 99, "")}
+    edges = ACROSS | {"wc": "", "cy": 'length="0.5" numLanes="2"', "ye": "", "ym": ""}
+    links = "".join(
+        f'<connection from="{a}" to="{b}" fromLane="{i}" toLane="0"/>'
+        for a, b, i in (("wc", "cy", 0), ("cy", "ye", 0), ("cy", "ym", 1))
+    )
+    path = street(tmp_path, nodes, edges, flow("wcye", 7) + flow("wcym", 5) + flow("ncs", 4), links)
+    # A programme of the scenario's own must still fit its signal.
+    own = ET.parse(tmp_path / "street.net.xml").find("tlLogic[@id='c']")
+    own.set("programID", "own")
+    path = config(tmp_path, "street.net.xml", "street.rou.xml", ET.tostring(own, "unicode"))
+    study = study_of(path, tmp_path)
+    assert [list(site.junction.signals) for site in study.sites] == [["c", "y"]]
+    assert study.shipped.net == tmp_path / "street.net.xml"
+    summary = run(study, Settings(seed=1), tmp_path)
+    assert_safe(summary, tmp_path, at_least=24)
+    assert summary.mean_stops < 0.1
