@@ -25,7 +25,7 @@ from rsu.four_arm import in_lanes, lane_choices
 from rsu.layout import FOUR_WAY, MIN_SPEED_MPS, Layout
 from rsu.protocol import MAX_NAME_BYTES, check_name
 from rsu.text import spreadsheet_text
-from rsu.trips import UNKNOWN_STRATEGY, Trip
+from rsu.trips import PEDESTRIAN, UNCONNECTED, UNKNOWN_STRATEGY, Trip
 from vehicle_agents.strategies import BUILT_IN_NAMES
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
@@ -169,6 +169,7 @@ def _instead(name: str, layout: Layout) -> str:
 
 def _strategy(name: str, strategies: Collection[str] | None) -> str:
     names = list(dict.fromkeys([*BUILT_IN_NAMES, "strategic", *(strategies or ())]))
+    names += [UNCONNECTED, PEDESTRIAN]
     if known := same_name(_readable(name, "strategy"), names):
         return known
     if name == UNKNOWN_STRATEGY:  # What a replay's slots file says of a vehicle in a capture.

@@ -10,6 +10,7 @@ CROSSING = "crossing"
 U_TURN = "u-turn"
 
 _DECORATION = re.compile(r"[()\[\].,:*'\"]")
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_.,:-]+(?=\d)")
 _TURNS = {
     "left": "l|lt|left|leftturn",
     "straight": "t|th|thr|thru|through|straight|ahead",
@@ -54,8 +55,8 @@ class Way(NamedTuple):
 
 
 def key_of(cell: str) -> str:
-    """`cell` folded, and without brackets and stops."""
-    return _DECORATION.sub("", folded(cell))
+    """`cell` folded, and without brackets and stops. 1-12 and 11-2 stay apart."""
+    return _DECORATION.sub("", folded(_BETWEEN_DIGITS.sub("/", cell[:512])))
 
 
 def turned(arm: str, quarters: int) -> str:

@@ -104,8 +104,8 @@ class Clock:
         start_ms, ahead_ms, axis, zoned = self._point(day, cell)
         first = self._first = self._first or (axis, zoned, f"{clean(day)} {cell}".strip())
         if (axis, zoned) != first[:2]:
-            part = "date" if axis != first[0] else "time zone"
-            raise BadTime(f"differs from {shown(first[2])} in having a {part}. Write all alike")
+            fix = "Write all times in one way, each with a date and a zone or each without"
+            raise BadTime(f"is unlike the first, {shown(first[2])}. {fix}")
         self.offsets_ms.add(ahead_ms)
         if len(self.offsets_ms) > 2:
             raise BadTime("is in a third time zone. Write an interval as its start alone")
@@ -123,7 +123,7 @@ class Clock:
         # `desired` is in seconds, as in a demand file.
         if self._heading == "desired" and not (self._counts or day):
             unit_ms = 1000 if _PLAIN_SECONDS.fullmatch(cell) else None
-        if unit_ms:
+        if unit_ms and ":" not in cell:
             return self._number_ms(day, cell, unit_ms), 0, "seconds", False
         reading = self._reading(day, cell)
         if reading.day_first_ms != reading.month_first_ms:

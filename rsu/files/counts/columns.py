@@ -20,10 +20,10 @@ from rsu.files.traffic_words import (
     turn_of,
     way_of,
 )
-from rsu.files.wording import composed, fault, listed, shown
+from rsu.files.wording import composed, fault, listed, narrowed, shown
 
 _TIME = "(date/?)?time(stamp)?"
-_WHEN = f"(desired|arrival|start|begin|event|local|count)?{_TIME}|desired|arrival|t"
+_WHEN = f"(desired|arrival|start|begin|event|local|count)?{_TIME}|desired|arrival"
 _SPAN = f"(time)?(interval|period|bin)|{_TIME}"
 # For each role, its headings. A column of an earlier pattern is taken before one of a later.
 ROLES = {
@@ -89,9 +89,13 @@ def clean(cell: str) -> str:
 def name_in(cell: str) -> str:
     """A cell that names something. 227, 0227 and 227.0 are one name."""
     text = clean(cell)
-    if number := re.fullmatch(r"0*(\d+)([.,]0+)?", text[:200]):
+    if number := re.fullmatch(r"0*(\d+)([.,]0+)?", narrowed(text[:200]), re.ASCII):
         return number[1]
     return composed(in_code_page(text, likely_code_page([text])))
+
+
+def is_number(name: str) -> bool:
+    return name.isascii() and name.isdigit() and len(name) < 10
 
 
 def sought(choices: Choices) -> Sought:
@@ -226,13 +230,13 @@ class Columns:
 
     def _wide(self) -> Iterator[tuple[int, Label]]:
         """The columns that each count one movement, channel or class."""
-        mapped = {key_of(name) for name in (*self._choices.movements, *self._choices.leave_out)}
+        mapped = {key_of(name) for name in self._choices.movements}
         classes = {key_of(name) for name in self._choices.lengths_m}
         seen: dict[Label, int] = {}
         groups = self._groups(mapped)
         for index, (heading, group) in enumerate(zip(self.headings, groups, strict=True)):
             key = key_of(heading)
-            if index in self.places.values() or any(_roles_of(key)):
+            if index in self.places.values() or (key not in mapped and any(_roles_of(key))):
                 continue
             label = Label((), heading) if key in classes else _label_of(heading)
             if label is None and key not in mapped:

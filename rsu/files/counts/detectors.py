@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rsu.errors import InputError
-from rsu.files.counts.columns import ROLES, Label, name_in
+from rsu.files.counts.columns import ROLES, Label, is_number, name_in
 from rsu.files.sheets import open_rows
 from rsu.files.table import Sought
 from rsu.files.traffic_words import PARAMETER, key_of
@@ -75,7 +75,8 @@ class Detectors:
             raise InputError(f"{path} lists no detectors")
         self._own = chosen = _of_site(path, every, site)
         known = sorted({one.function for one in self._own})
-        if functions or known != [""]:
+        self.have_functions = known != [""]
+        if functions or self.have_functions:
             chosen = []
             for function in functions or ["Advance"]:
                 if not (its := [d for d in self._own if key_of(d.function) == key_of(function)]):
@@ -86,7 +87,7 @@ class Detectors:
                 chosen += its
         self.labels: dict[str, Label] = {}
         for line, _, number, phase, _ in chosen:
-            if not (number.isdigit() and phase.isdigit()) or len(number + phase) > 8:
+            if not (is_number(number) and is_number(phase)):
                 cause = f"the detector {shown(number)} and its phase {shown(phase)} must be numbers"
                 raise fault(path, line, cause)
             label = Label((("phase", f"p{phase}"), ("lane", number)))

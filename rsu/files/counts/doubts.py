@@ -94,7 +94,7 @@ def _check_not_counts(tally: Tally, choices: Choices) -> None:
     columns, times_ms = tally.columns, np.unique(tally.times_ms)
     on_minutes = not (times_ms % 60_000).any()
     regular = on_minutes or (len(times_ms) > 3 and np.gcd.reduce(np.diff(times_ms)) >= 10_000)
-    numbers = [n for n in columns.unread() if clean(tally.first_row[n])[:1] in tuple("0123456789*")]
+    numbers = tally.may_count(tally.first_row)
     if regular and numbers and "count" not in choices.columns:
         names = listed(map(columns.name, numbers))
         raise columns.fault(

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from rsu.errors import InputError
 from rsu.files.counts.columns import name_in
-from rsu.files.wording import counted, fault, folded, shown
+from rsu.files.traffic_words import key_of
+from rsu.files.wording import counted, fault, shown
 
 MAX_SITES = 10_000
 
@@ -34,7 +35,7 @@ class Sites:
 
     def of(self, cells: list[str], line: int) -> Site:
         names = tuple(filter(None, map(name_in, cells)))
-        keys = tuple(map(folded, names))
+        keys = tuple(map(key_of, names))
         if keys not in self._all:
             if len(self._all) == MAX_SITES:
                 raise fault(
@@ -45,7 +46,7 @@ class Sites:
                     if not other.wanted:
                         break
                     other.wanted = False
-            wanted = not self._all if self._asked is None else folded(name_in(self._asked)) in keys
+            wanted = not self._all if self._asked is None else key_of(name_in(self._asked)) in keys
             self._all[keys] = Site(names, line, wanted)
         return self._all[keys]
 

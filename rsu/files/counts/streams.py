@@ -21,7 +21,7 @@ from rsu.files.traffic_words import (
     turned,
     way_of,
 )
-from rsu.files.wording import counted, fault, folded, listed, same_name, shown
+from rsu.files.wording import counted, fault, listed, same_name, shown
 from rsu.four_arm import lane_choices, read_spec
 from rsu.layout import Layout
 from rsu.protocol import MAX_NAME_BYTES
@@ -204,7 +204,9 @@ class Namer:
                 continue
             if (compass and not stream.way) or (named and not stream.movement):
                 raise self._unknown(label, "gives no approach and turn, as the others do")
-            name = str(stream.way or spellings.setdefault(folded(stream.movement), stream.movement))
+            name = str(
+                stream.way or spellings.setdefault(stream.movement.casefold(), stream.movement)
+            )
             if len(name) > MAX_NAME_BYTES or not name.isprintable():
                 raise self._unknown(label, f"is not {MAX_NAME_BYTES} printable characters or fewer")
             placed[label] = stream._replace(movement=name)

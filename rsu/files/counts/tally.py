@@ -10,7 +10,7 @@ from rsu.errors import InputError
 from rsu.files.counts.account import Account
 from rsu.files.counts.choices import Choices
 from rsu.files.counts.clock import BadTime, Clock, Moment, Window, spoken
-from rsu.files.counts.columns import NAMING, Columns, Label, clean, name_in
+from rsu.files.counts.columns import NAMING, Columns, Label, clean, is_number, name_in
 from rsu.files.counts.detectors import DETECTOR_ON, Detectors
 from rsu.files.counts.sites import Site, Sites
 from rsu.files.demand_columns import MISSING, SPELLINGS
@@ -26,6 +26,7 @@ MAX_INTERVALS = 1_000_000
 
 _NO_COUNT = {*MISSING, "*", "--", "\u2013", "\u2014"}
 _SUMMARY = re.compile(r"\b(sub)?totals?\b|^(sum|summe|gesamt|average|mean|phf|peak)\b|%", re.I)
+_NUMBER = re.compile(r"\d[\d.,' ]*")
 _CACHED = 50_000
 
 
@@ -68,6 +69,18 @@ class Tally:
         if not self.times_ms:
             raise InputError(f"{self.path} has no vehicles{self._why_none()}")
         account.left_out += self._left_out()
+        if self._detectors and not self._detectors.have_functions:
+            account.assumed.append(
+                "Every detector counts, since their table has no column `Function`. "
+                "A vehicle that passes two counts twice."
+            )
+
+    def may_count(self, row: list[str]) -> list[int]:
+        """The unread columns whose cell in this row could be a count."""
+        cells = {
+            n: name_in(row[n]) for n in self.columns.unread() if self.columns.headings[n] or row[n]
+        }
+        return [n for n, cell in cells.items() if cell in _NO_COUNT or _NUMBER.fullmatch(cell)]
 
     def _check_flags(self) -> None:
         choices, kind = self._choices, self.columns.kind
@@ -126,6 +139,7 @@ class Tally:
         if not (
             any(_SUMMARY.search(cell[:200]) for cell in (cells[0], time))
             or (worded and (len(cells) == 1 or follows))
+            or (self.columns.counted and not any(map(str.isdigit, "".join(cells))))
         ):
             return False
         self._skipped["of totals and notes"] += 1
@@ -148,7 +162,7 @@ class Tally:
     def _detected(self, line: int, row: list[str], site: Site) -> Label | str:
         choices, places = self._choices, self.columns.places
         event, number = name_in(row[places["event"]]), name_in(row[places["parameter"]])
-        if not event.isdigit() or (event == DETECTOR_ON and not number.isdigit()):
+        if not is_number(event) or (event == DETECTOR_ON and not is_number(number)):
             cause = f"the event {shown(event)} and its parameter {shown(number)} must be numbers"
             raise fault(self.path, line, cause)
         if event != DETECTOR_ON:
@@ -159,7 +173,8 @@ class Tally:
             names = site.names or ([] if choices.site is None else [name_in(choices.site)])
             self._detectors = Detectors(choices.detectors, names, choices.functions)
         functions = listed(choices.functions or ["Advance"])
-        return self._detectors.labels.get(number) or f"of detectors not listed as {functions}"
+        wanted = f" as {functions}" if self._detectors.have_functions else ""
+        return self._detectors.labels.get(number) or f"of detectors not listed{wanted}"
 
     def _stream(self, label: Label, line: int) -> int:
         if label not in self.labels:
@@ -175,7 +190,10 @@ class Tally:
         except BadTime as error:
             if self._is_remark(line, row):
                 return
-            raise fault(self.path, line, str(error)) from None
+            cause = str(error)
+            if self.columns.kind == "vehicles" and not self.window and self.may_count(row):
+                cause += ". If a column holds counts, name it with --column count=HEADING"
+            raise fault(self.path, line, cause) from None
         self._last_row = line
         if self.window is None:
             self.window, self.first_row = Window(self._choices, self.clock.axis), row
@@ -235,7 +253,8 @@ class Tally:
         place = self.columns.places.get("length_m")
         if place is None or (text := clean(row[place])) in _NO_COUNT:
             return 0
-        value = read_number(text, self._rows.separator, SPELLINGS["metres"])
+        # No length has thousands, so either mark is the decimal one.
+        value = read_number(text.replace(",", "."), ",", SPELLINGS["metres"])
         if value is None or not 0 < float(value) <= MAX_MEASURE:
             cause = f"the length {shown(text)} must be more than 0 and at most {MAX_MEASURE} metres"
             raise fault(self.path, line, f"{cause}. To ignore lengths, add --column length_m=")
@@ -266,5 +285,7 @@ class Tally:
             sentences += self._detectors.gaps(self.labels)
         columns = self.columns
         if unread := [n for n in columns.unread() if columns.headings[n] or self.first_row[n]]:
-            sentences.append(f"Columns: {listed(map(columns.name, unread), 40)}.")
+            hint = " To count one, give its heading to --map or --length."
+            hint *= columns.wide and bool(self.may_count(self.first_row))
+            sentences.append(f"Columns: {listed(map(columns.name, unread), 40)}.{hint}")
         return sentences
