@@ -53,6 +53,9 @@ def read_demand(
         cause = f"there is no column `movement`, which the layout {shown(layout.name)} needs"
         raise table.header_fault(f"{cause}. Add it. {choices('', layout.movements)}")
     values = read_values(table, units, MIN_SPEED_MPS if bodies_count else 0, date_order)
+    if layout and (most_m := layout.max_length_m) and max(values.length_m) > most_m:
+        row = next(row for row, length_m in enumerate(values.length_m) if length_m > most_m)
+        raise table.fault(row, "length_m", f"is over the layout's limit of {most_m:g} m")
     one_way = layout is not None and len(layout.movements) == 1
     _decode_labels(table, ["vehicle", "movement"] if one_way else ["vehicle"], on_note)
     rows = zip(

@@ -139,7 +139,7 @@ _senses_options = group(
 @click.option("--intersection", metavar="ID", help="The junction's name in topics and logs.")
 @click.option("--gui", is_flag=True, help="Show the run in sumo-gui.")
 @unit_options_with(
-    f"With no SUMOCFG: {SPECS}, or a layout file that rsu demand wrote.  [default: four-arm]"
+    f"With no SUMOCFG: {SPECS}, or a layout file made from one.  [default: four-arm]"
 )
 @strategy_options
 @impairment_options

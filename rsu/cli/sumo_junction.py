@@ -47,7 +47,7 @@ class JunctionFlags:
             arm = Arm(self.lanes or 1, crossing=bool(self.pedestrians))
             junction = FourArm(dict.fromkeys(ARMS, arm))
         else:
-            junction = load_junction(layout)
+            junction = load_junction(layout, note)
         if self.demand is None:
             rate = DEFAULT_RATE_PER_HOUR if self.rate is None else self.rate
             duration_s, people = duration_s or DEFAULT_DURATION_S, self.pedestrians or 0.0

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +39,7 @@ def load_layout(reference: str) -> Layout:
     return document.build(_composed(fields), Layout)
 
 
-def load_junction(reference: str) -> FourArm:
+def load_junction(reference: str, on_note: Callable[[str], object]) -> FourArm:
     """The junction of a spec, or of the layout file that was written from one."""
     if (name := built_in_name(reference, Path())) and is_spec(name):
         return read_spec(name)
@@ -49,16 +49,19 @@ def load_junction(reference: str) -> FourArm:
     if layout.spec is None:
         raise InputError(
             f"the layout {shown(layout.name)} does not say what its roads are like. Give a spec "
-            f"such as {FOUR_ARM}:lanes=2,crossings, or a layout file that rsu demand wrote"
+            f"such as {FOUR_ARM}:lanes=2,crossings, or a layout file that was made from one"
         )
     junction = read_spec(layout.spec)
     built = build_layout(junction)
-    for key in Layout.__struct_fields__:
-        if key not in ("name", "spec") and getattr(layout, key) != getattr(built, key):
-            raise InputError(
-                f"{reference}: `{key}` is not that of the junction in its `spec`, and the change "
-                f"would be lost. For that junction as it is, give {built.spec}"
-            )
+    lanes = [{name: way.lane for name, way in one.movements.items()} for one in (layout, built)]
+    if lanes[0] != lanes[1]:
+        raise InputError(
+            f"{reference}: its movements and lanes are not those of its `spec`. Give the junction "
+            f"as a spec, such as {built.spec}"
+        )
+    keys = (key for key in Layout.__struct_fields__ if key not in ("name", "spec"))
+    if changed := [f"`{key}`" for key in keys if getattr(layout, key) != getattr(built, key)]:
+        on_note(f"Only the `spec` of {reference} is used, and not its own {', '.join(changed)}.")
     return junction
 
 

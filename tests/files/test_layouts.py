@@ -36,10 +36,21 @@ def test_a_spec_is_a_layout_however_it_is_spelled_and_its_file_says_which(tmp_pa
     assert load_layout("Four-Arm: no-west, crossings, left-lanes=1, LANES = 2") == layout
     save_layout(replace(layout, name="High Street"), path)
     assert load_layout(str(path)) == replace(layout, name="High Street")
-    assert load_junction(str(path)) == load_junction(SPEC) == read_spec(SPEC)
+    notes = []
+    assert load_junction(str(path), notes.append) == load_junction(SPEC, notes.append)
     save_layout(replace(layout, zones=layout.zones[1:]), path)
-    with pytest.raises(InputError, match="`zones` is not that of the junction in its `spec`"):
-        load_junction(str(path))
+    assert load_junction(str(path), notes.append) == read_spec(SPEC)
+    assert notes == [f"Only the `spec` of {path} is used, and not its own `zones`."]
+    save_layout(replace(layout, spec="four-arm"), path)
+    with pytest.raises(InputError, match="movements and lanes are not those of its `spec`"):
+        load_junction(str(path), notes.append)
+
+
+def test_a_vehicle_that_is_too_long_for_the_zones_is_refused_with_its_line(tmp_path):
+    path = tmp_path / "demand.csv"
+    path.write_text("desired,movement,length_m\n1,north-left,26\n2,east-left,\n3,east-left,30\n")
+    with pytest.raises(InputError, match=r"line 4: .* over the layout's limit of 26 m"):
+        read_demand(path, layout=load_layout("four-arm"))
 
 
 def test_a_config_takes_a_spec_and_a_file_of_that_name_wins(tmp_path):
