@@ -171,7 +171,7 @@ class Referee:
         self.entries_by_lamp = self.entries_on_red = 0
         self._lights, self._is_connected = lights, is_connected
         self._lamps = LampJudge(api, junction, vehicles=lights)
-        self._footways = [*junction.kerbs, *(walk.edge for walk in junction.crosswalks)]
+        self._footways = [each.edge for each in (*junction.kerbs, *junction.crosswalks)]
         self._came_unlit: set[str] = set()
         self.ungranted: list[str] = []
         self.slot_errors_ms: list[float] = []

@@ -76,7 +76,7 @@ class Junction:
     """`id` is SUMO's, and `name` stands in topics.
 
     `signals` has each of SUMO's junctions that it is made of, with its signal if it has one.
-    `crosswalks` are its pedestrian crossings, and `kerbs` the edges on which people wait for them.
+    `crosswalks` are its pedestrian crossings, and `kerbs` the areas on which people wait for them.
     """
 
     id: str
@@ -85,7 +85,7 @@ class Junction:
     signals: Mapping[str, str | None]
     ways: tuple[Way, ...]
     crosswalks: tuple[Stretch, ...] = ()
-    kerbs: tuple[str, ...] = ()
+    kerbs: tuple[Stretch, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -246,7 +246,7 @@ def _junction(net: Any, name: str, signal: str | None, rail_edges: Collection[st
     ways.sort(key=lambda way: way.name)
     edges = sorted(node.getIncoming(), key=lambda edge: edge.getID())
     crosswalks = tuple(_stretch(e.getLane(0)) for e in edges if e.getFunction() == "crossing")
-    kerbs = tuple(edge.getID() for edge in edges if edge.getFunction() == "walkingarea")
+    kerbs = tuple(_stretch(e.getLane(0)) for e in edges if e.getFunction() == "walkingarea")
     return Junction(name, topic_name(name), (x, y), {name: signal}, tuple(ways), crosswalks, kerbs)
 
 

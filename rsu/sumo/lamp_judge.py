@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rsu.sumo.footways import Points, paved
 from rsu.sumo.junctions import Junction, Stretch, Way
 
-_CAR_WIDTH_M = 1.8
 _GRAIN_M = 0.25
 
 
@@ -57,16 +56,23 @@ class LampJudge:
     def _find_foes(self, way: Way) -> list[str]:
         own = _points(way.inside)
         others = (other for other in self._ways if self._vehicles and other.entry != way.entry)
-        paths = [(other.inside, _CAR_WIDTH_M) for other in others]
-        paths += [((walk,), (_CAR_WIDTH_M + walk.width_m) / 2) for walk in self._crosswalks]
-        return [
-            path[0].lane
-            for path, within_m in paths
-            if np.abs(own[:, None] - _points(path)).min() < within_m
+        foes = [
+            other.inside[0].lane
+            for other in others
+            if abs(own[:, None] - _points(other.inside)).min() < _half_m(way) + _half_m(other)
         ]
+        for walk in self._crosswalks:
+            if abs(own[:, None] - paved(walk, 0.0, _GRAIN_M)).min() < _half_m(way):
+                foes.append(walk.lane)
+        return foes
 
 
-def _points(stretches: tuple[Stretch, ...]) -> NDArray[np.complex128]:
+def _half_m(way: Way) -> float:
+    """Half the width of a car, or on a narrow lane of a bicycle."""
+    return min(0.9, 0.3 * way.entry.width_m)
+
+
+def _points(stretches: tuple[Stretch, ...]) -> Points:
     corners = np.array([complex(*point) for stretch in stretches for point in stretch.shape])
     marks_m = np.concatenate(([0], np.abs(np.diff(corners)).cumsum()))
     return np.asarray(np.interp(np.arange(0, marks_m[-1] + _GRAIN_M, _GRAIN_M), marks_m, corners))

@@ -55,7 +55,7 @@ class Passers:
         self.on_out: list[Callable[[int, Passer | Walker], None]] = []
         self.by_lamp: Callable[[str], bool] = lambda name: True
         self.watches_vehicles = vehicles
-        self._api, self._kerbs = api, junction.kerbs
+        self._api, self._kerbs = api, [kerb.edge for kerb in junction.kerbs]
         self._crosswalks = {walk.edge: walk for walk in junction.crosswalks}
         ways = junction.ways if vehicles else ()
         self._entries = {way.entry.lane: way.entry for way in ways}

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement, pairwise, product
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement, Zone
 from rsu.sumo.engine import Kind
+from rsu.sumo.footways import Points, on_kerbs, paved
 from rsu.sumo.junctions import (
     RAIL_CLASSES,
     Junction,
@@ -55,6 +56,14 @@ class Shared(NamedTuple):
     other_leaves_m: float
 
 
+class Brushed(NamedTuple):
+    """Points of the kerbs that a movement sweeps over, each from `first_m` to `last_m`."""
+
+    points: Points
+    first_m: Floats
+    last_m: Floats
+
+
 @dataclass(frozen=True)
 class Passage:
     """A movement as its vehicles know it. Distances count from the stop line.
@@ -75,6 +84,7 @@ class Passage:
     twins: Sequence[str]
     limit_mps: float
     walks: dict[str, tuple[float, float]]
+    brushed: Brushed | None
 
 
 @dataclass(frozen=True)
@@ -146,10 +156,10 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
     walks: dict[str, dict[str, tuple[float, float]]] = {name: {} for name in ways}
     crossings = {}
     for walk in junction.crosswalks:
-        path, paved = _path([walk], junction), _paved(walk, junction)
+        path, band = _path([walk], junction), _paved(walk, junction)
         crossings[walk.name] = Movement(walk.name, (), path, _WALKING_MPS, crossing=True)
         for name in ways:
-            if met := [s for twin in twins[name] for s in _common_ground(sweeps[twin], paved)]:
+            if met := [s for twin in twins[name] for s in _common_ground(sweeps[twin], band)]:
                 span = _outwards(min(s.enters_m for s in met), max(s.leaves_m for s in met))
                 walks[name][walk.lane] = span
                 zones.append(Zone(name, walk.name, span, _outwards(0, walk.length_m)))
@@ -168,7 +178,8 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
         zones=tuple(zones),
         margin_ms=margin_ms,
     )
-    passages = {name: _passage(name, twins[name], ways, shared, walks[name]) for name in ways}
+    brushed = {name: _brushed([sweeps[twin] for twin in twins[name]], junction) for name in ways}
+    passages = {n: _passage(n, twins[n], ways, shared, walks[n], brushed[n]) for n in ways}
     return Site(junction, layout, passages)
 
 
@@ -207,6 +218,7 @@ def _passage(
     ways: dict[str, Way],
     all_shared: dict[str, dict[str, list[Shared]]],
     walks: dict[str, tuple[float, float]],
+    brushed: Brushed | None,
 ) -> Passage:
     way, shared = ways[name], all_shared[name]
     met = (zone for twin in twins for zones in all_shared[twin].values() for zone in zones)
@@ -223,6 +235,7 @@ def _passage(
         twins=twins,
         limit_mps=min(ways[twin].limit_mps for twin in twins),
         walks=walks,
+        brushed=brushed,
     )
 
 
@@ -292,15 +305,19 @@ def _sweep(way: Way, sizes: Sizes, junction: Junction, apron_m: float) -> _Sweep
 
 def _paved(walk: Stretch, junction: Junction) -> _Sweep:
     """A crossing's ground, with the kerb at each end, where people stand."""
-    corners, cells = (np.array(walk.shape) - junction.centre) @ (1, 1j), []
-    across = 1j * np.arange(-walk.width_m / 2, walk.width_m / 2 + _CELL_M / 2, _CELL_M / 2)
-    for start, end in pairwise(corners):
-        if length_m := abs(end - start):
-            along = np.arange(-_CLEARANCE_M, length_m + _CLEARANCE_M, _CELL_M / 2)
-            points = (start + (along[:, None] + across) * (end - start) / length_m) / _CELL_M
-            cells.append((np.floor(points.real) * 2**20 + np.floor(points.imag)).ravel())
-    names = np.unique(np.concatenate(cells).astype(np.int64))
+    points = (paved(walk, _CLEARANCE_M, _CELL_M / 2) - complex(*junction.centre)) / _CELL_M
+    names = np.unique((np.floor(points.real) * 2**20 + np.floor(points.imag)).astype(np.int64))
     return _Sweep(names, np.zeros(len(names)), np.full(len(names), walk.length_m))
+
+
+def _brushed(sweeps: Sequence[_Sweep], junction: Junction) -> Brushed | None:
+    if not junction.crosswalks:
+        return None
+    cells, first_m, last_m = map(np.concatenate, zip(*sweeps, strict=True))
+    x = np.round(cells / 2**20)
+    points = (x + 0.5 + 1j * (cells - x * 2**20 + 0.5)) * _CELL_M + complex(*junction.centre)
+    on = on_kerbs(points, junction)
+    return Brushed(points[on], first_m[on], last_m[on]) if on.any() else None
 
 
 def _common_ground(a: _Sweep, b: _Sweep) -> list[Shared]:

@@ -4,12 +4,13 @@ The unit keeps their ground clear for as long as the detectors see them. This is
 that is past stopping when one of them turns out to be slow.
 """
 
+import cmath
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from rsu.sumo.passers import Passer, Passers
-from rsu.sumo.zones import Passage, Shared, Site
+from rsu.sumo.zones import Brushed, Passage, Shared, Site
 from vehicle_agents.sumo.crossing import Crossing, Promise, Wait
 from vehicle_agents.sumo.motion import stopping_m, time_over
 
@@ -17,6 +18,9 @@ _GUARD_S = 0.3
 _STANDING_MPS = 0.5
 # SUMO's drivers stop this far before a red lamp.
 _STOP_GAP_M = 1.0
+# How far a person reaches from its place, how far it may veer in a metre, and for how long its way
+# is foreseen.
+_BODY_M, _VEER, _FORESIGHT_S = 0.25, 0.4, 6.0
 
 
 class Bystanders:
@@ -27,6 +31,13 @@ class Bystanders:
     ) -> None:
         self._api, self._site, self._passers, self._by_lamp = api, site, passers, by_lamp
         self._swept: dict[str, list[tuple[str, float, Shared]]] = {}
+        junction = site.junction
+        ends = (end for way in junction.ways for end in (way.entry, way.exit))
+        self._footways = sorted({each.edge for each in (*junction.kerbs, *ends)})
+        self._centre = complex(*junction.centre)
+        corners = (point for kerb in junction.kerbs for point in kerb.shape)
+        self._radius_m = 10 + max((math.dist(p, junction.centre) for p in corners), default=0)
+        self._seen: tuple[float, list[tuple[str, complex, complex, float]]] = (math.nan, [])
         self._zones: dict[tuple[str, str], list[Shared]] = {}
 
     def danger_m(self, crossing: Crossing, promise: Promise, ahead_s: float) -> float:
@@ -39,12 +50,38 @@ class Bystanders:
             return max(ahead_s + past_m / promise.speed_mps, soonest_s)
 
         met = list(self._at_lines(crossing.passage, arrives_s))
+        if crossing.passage.brushed is not None:
+            met += self._on_kerbs(crossing, crossing.passage.brushed, arrives_s)
         if crossing.start_s is not None:
             met += self._inside(crossing, arrives_s)
         past_m, name = min((m for m in met if m[0] > crossing.past_line_m), default=(math.inf, ""))
         if name:
             crossing.waits_for = Wait(name, "would hit")
         return crossing.line_m + past_m
+
+    def _on_kerbs(
+        self, crossing: Crossing, brushed: Brushed, arrives_s: Callable[[float], float]
+    ) -> Iterator[tuple[float, str]]:
+        """Those who stand where its flank cuts a corner, or are walking there."""
+        gone_s = arrives_s(brushed.last_m.max() + crossing.car.length_m) + _GUARD_S
+        gone_s = min(gone_s, _FORESIGHT_S)
+        for name, place, heading, speed in self._people():
+            seen = (brushed.points - place) / heading
+            along_m = seen.real.clip(0, speed * gone_s)
+            if (near := abs(seen - along_m) < _BODY_M + _VEER * along_m).any():
+                yield brushed.first_m[near].min(), name
+
+    def _people(self) -> list[tuple[str, complex, complex, float]]:
+        """Each who is at a kerb or near one: a place, a heading and a speed."""
+        if (now_s := self._api.simulation.getTime()) != self._seen[0]:
+            people, on_edge, found = self._api.person, self._api.edge.getLastStepPersonIDs, []
+            for name in (name for edge in self._footways for name in on_edge(edge)):
+                place = complex(*people.getPosition(name))
+                if abs(place - self._centre) < self._radius_m and not people.getVehicle(name):
+                    heading = cmath.rect(1, math.radians(90 - people.getAngle(name)))
+                    found.append((name, place, heading, people.getSpeed(name)))
+            self._seen = now_s, found
+        return self._seen[1]
 
     def _inside(
         self, crossing: Crossing, arrives_s: Callable[[float], float]
