@@ -1,5 +1,7 @@
 """Fuzz every parser, under caps on time and memory. Only a refusal or a rejection may come out.
 
+Sound inputs are changed as bytes, as text and as values, and what a parser takes is then used. The
+fuzzer is not guided by coverage, and needs Linux. `pytest tests/fuzz` runs a 25th of the cases.
 RSU_FUZZ_SEED picks other cases. The smallest input for each fault is kept in a temporary folder.
 """
 

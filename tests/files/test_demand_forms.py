@@ -287,3 +287,9 @@ def test_real_detector_data_is_read_in_full():
     expected = sorted((round(float(row["desired"]) * 1000), row["movement"]) for row in rows)
     assert [(trip.desired_ms, trip.movement) for trip in trips] == expected
     assert len({trip.vehicle for trip in trips}) == len(trips) == 11_359
+
+
+def test_those_who_cannot_report_keep_their_kind(saved):
+    path = saved("desired,strategy\n1,Unconnected\n2,pedestrian\n")
+    trips = read_demand(path, strategies=[])
+    assert [trip.strategy for trip in trips] == ["unconnected", "pedestrian"]

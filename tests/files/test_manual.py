@@ -37,7 +37,7 @@ def test_the_listed_numbers_and_timestamps_are_read(saved):
         return {read_demand(saved(f"desired;x\n{cell}\n"))[0].desired_ms for cell in cells}
 
     at_ms = 1_715_612_400_000
-    assert read("Numbers") == {1_234_500, 6600, at_ms, at_ms + 6000}
+    assert read("Numbers") == {1_234_500, 6600}
     assert read("ISO 8601") == {at_ms + 6000, at_ms + 6600}
-    assert read("English month") == {at_ms + 6000}
+    assert read("Other dates") == {at_ms + 6000}
     assert read("Time of day alone") == {54_006_600, 54_000_000, 90_600_000}

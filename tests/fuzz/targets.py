@@ -5,7 +5,9 @@ import io
 
 from rsu.cli.replay import command as replay_command
 from rsu.cli.unit_options import UnitFlags
+from rsu.errors import InputError
 from rsu.files import load_layout, read_config, save_layout
+from rsu.files.counts import Choices, convert
 from rsu.layout import FOUR_WAY
 from rsu.logs import checker_for
 from rsu.protocol import (
@@ -40,6 +42,7 @@ TARGETS = {
     "tests.fuzz.targets:unit": 600,
     "tests.fuzz.targets:vehicles": 300,
     "tests.fuzz.targets:demand": 2000,
+    "tests.fuzz.targets:counts": 400,
     "tests.fuzz.targets:layout": 600,
     "tests.fuzz.targets:config": 800,
     "tests.fuzz.targets:replay": 150,
@@ -128,6 +131,22 @@ def demand(folder):
         return True
 
     return Target(samples.DEMANDS, mutations.text, run)
+
+
+def counts(folder):
+    """What is converted is a demand file with the totals that were printed."""
+
+    def run(path):
+        out = folder / "converted.csv"
+        account = convert(path, out, None, Choices())
+        if (total := account.vehicles + account.pedestrians) < 10_000:
+            try:
+                assert len(read_demand(out)) == total
+            except InputError as error:
+                raise AssertionError(error) from None
+        return True
+
+    return Target(samples.COUNTS, mutations.text, run)
 
 
 def layout(folder):

@@ -68,6 +68,10 @@ def convert(
         layout = matching_layout(streams.values(), peaks, account)
         if len(layout.movements) > 1:
             layout = replace(layout, name=printable(account.site or path.stem)[:128])
+    if too_long := entries.counts[entries.lengths_m > (layout.max_length_m or np.inf)].sum():
+        account.assumed.append(
+            f"Vehicles over the layout's {layout.max_length_m:g} m get no slot: {too_long:,}."
+        )
     if choices.seed is not None and account.kind != "counts":
         account.assumed.append("--seed changes nothing, since each vehicle has its own time.")
     seed = DEFAULT_SEED if choices.seed is None else choices.seed
