@@ -54,7 +54,7 @@ class Poisson:
             )
 
     def __iter__(self) -> Iterator[Trip]:
-        people = self._people()
+        people = self.people()
         person = next(people, None)
         for vehicle in self._vehicles():
             while person is not None and person.desired_ms < vehicle.desired_ms:
@@ -66,7 +66,8 @@ class Poisson:
         ways = self.settings.layout.movements
         return [name for name, way in ways.items() if way.crossing == crossing]
 
-    def _people(self) -> Iterator[Trip]:
+    def people(self) -> Iterator[Trip]:
+        """Those on foot alone, without end."""
         rng, time_ms = random.Random(f"pedestrians/{self.settings.seed}"), float(AHEAD_MS)
         crossings = self._movements(crossing=True)
         for number in itertools.count(1) if self.pedestrians_per_hour else ():

@@ -15,7 +15,9 @@ from rsu.cli.options import FOLDER
 from rsu.cli.outcomes import print_results, print_scores, settle_option
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.cli.stopping import stop_on_signal
-from rsu.cli.unit_options import UnitFlags, unit_options
+from rsu.cli.unit_options import LAYOUTS, UnitFlags, unit_options_with
+from rsu.cli.fleet_options import MixedFlags, mixed_options
+from rsu.files import load_layout
 from rsu.errors import InputError
 from rsu.files.drafts import unused
 from rsu.layout import FOUR_WAY
@@ -24,25 +26,34 @@ from rsu.results import Results
 from rsu.settings import Settings
 from rsu.studies.demo import INTERSECTION, Demo
 from rsu.studies.lesson import Lesson
-from rsu.trips import Outcome, claims_falsely
-from vehicle_agents.traffic import AHEAD_MS
+from rsu.trips import PEDESTRIAN, Outcome, claims_falsely
+from vehicle_agents.traffic import AHEAD_MS, Poisson
+from vehicle_agents.mix import Mix
+
+_WITH_CROSSINGS = "four-arm:crossings"
 
 
 @click.command("demo")
 @click.option("--out", type=FOLDER, help="Leave a log and its HTML report in this folder.")
 @click.option("--watch", is_flag=True, help="Open the live page, and go on until Ctrl-C.")
-@unit_options
+@mixed_options
+@unit_options_with(f"{LAYOUTS}  [default: four-way, or {_WITH_CROSSINGS} with --pedestrians]")
 @settle_option
 @json_option
 def command(
-    *, out: Path | None, watch: bool, unit_flags: UnitFlags, settle: bool, as_json: bool
+    *, out: Path | None, watch: bool, mixed_flags: MixedFlags, unit_flags: UnitFlags, settle: bool, as_json: bool
 ) -> None:
     """Run a broker, the unit and a mixed fleet over real MQTT, and compare the policies.
 
-    It ends with a lie that pays under mechanism, and does not under rolling with bills. Here the
-    layout defaults to four-way.
+    It ends with a lie that pays under mechanism, and does not under rolling with bills. With
+    --connected or --pedestrians it runs the lights too.
     """
-    settings, policy = unit_flags.resolve(Settings(layout=FOUR_WAY, seed=secrets.randbits(52)))
+    connected, people = mixed_flags.connected, mixed_flags.pedestrians
+    layout = load_layout(_WITH_CROSSINGS) if people else FOUR_WAY
+    settings, policy = unit_flags.resolve(Settings(layout=layout, seed=secrets.randbits(52)))
+    # Bad input is refused before a broker is started.
+    Mix(connected=connected).check(settings.layout)
+    Poisson(settings, pedestrians_per_hour=people)
     if settings.horizon_ms < AHEAD_MS + settings.tick_ms:
         raise InputError(f"the demo's vehicles report {AHEAD_MS} ms ahead: raise --horizon-ms")
     log = report = None
@@ -68,13 +79,15 @@ def command(
                 f"Vehicles report {AHEAD_MS / 1000:g} s ahead and wait up to "
                 f"{settings.window_ms / 1000:g} s for rivals. Every third lies if that pays."
             )
+            if demo.lit:
+                tell("Those who cannot report go by the lights, as does anybody who has no slot.")
             tell("")
             return await demo.drive(lambda *seen: tell(_line(*seen)), stop, endless=watch)
 
     with local_broker() as broker:
         tell(f"{broker.name} is listening on {broker.url}.")
         endpoint = Endpoint.parse(broker.url)
-        demo = Demo(settings, policy, endpoint, settle=settle)
+        demo = Demo(settings, policy, endpoint, settle=settle, connected=connected, pedestrians_per_hour=people)
         live = asyncio.run(run(demo, endpoint))
     compared, lesson = demo.compare(), demo.lesson()
     if log is not None and report is not None:
@@ -90,13 +103,16 @@ def command(
         print_results(live)
         say()
         paying = ", with bills for payments" * settle
-        say(f"The same {len(demo.trips)} vehicles under each policy, in virtual time{paying}:")
+        who = "road users" if people else "vehicles"
+        say(f"The same {len(demo.trips)} {who} under each policy, in virtual time{paying}:")
         print_scores("policy", compared)
         say(f"Verdicts: {'; '.join(f'{name} {it.verdict}' for name, it in compared.items())}")
         say("So few vehicles prove little. `rsu sweep` compares the policies on thousands.")
         if out is not None:
             say(f"The log is {log}, and the report {report}.")
         say()
+        if demo.lit:
+            say("What follows is with all vehicles connected, and no lights.")
         _print_lesson(lesson)
     if any(results.verdict == "unsafe" for results in (live, *compared.values())):
         raise SystemExit(1)
@@ -128,15 +144,18 @@ def _print_lesson(lesson: Lesson) -> None:
 
 def _line(outcome: Outcome, began_ms: int) -> str:
     trip = outcome.trip
+    # One that was held up asks again for later, and that is no lie.
+    lied = outcome.strategy != "honest" and claims_falsely(outcome) and not outcome.reason
     if outcome.start_ms is None:
         result = f"no slot: {outcome.reason}"
     else:
+        how = "walked" if outcome.strategy == PEDESTRIAN else "by lamp" if outcome.reason else "granted"
         result = (
-            f"granted {(outcome.start_ms - began_ms) / 1000:5.1f} s "
+            f"{how:<7} {(outcome.start_ms - began_ms) / 1000:5.1f} s "
             f"({(outcome.start_ms - trip.desired_ms) / 1000:+.1f})"
         )
     return (
         f"{trip.vehicle:>5}  {trip.movement or '':<15} "
         f"desired {(trip.desired_ms - began_ms) / 1000:5.1f} s  {result}  "
-        f"{outcome.strategy}{', lied' * claims_falsely(outcome)}"
+        f"{outcome.strategy}{', lied' * lied}"
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from rsu.cli.fleet_options import FleetFlags, StrategyFlags
+from rsu.cli.fleet_options import FleetFlags, MixedFlags, StrategyFlags
 from rsu.cli.options import FILE, FOLDER
 from rsu.cli.outcomes import settle_option
 from rsu.cli.output import json_option, note, print_json, print_table, progress, say
@@ -21,6 +21,7 @@ from rsu.studies.sweep.grid import Sweep
 from rsu.studies.sweep.runs import Cell, Demand, Run
 from rsu.studies.sweep.summary import Difference, Estimate, baseline_of
 from rsu.studies.sweep.workers import check_dask
+from rsu.trips import PEDESTRIAN, UNCONNECTED
 from vehicle_agents.mix import Mix
 from vehicle_agents.traffic import AHEAD_MS
 
@@ -57,6 +58,18 @@ _MAX_TRAFFICS = 24
     type=click.IntRange(0),
     default=AHEAD_MS,
     help=f"How long before its desired time a vehicle reports.  [default: {AHEAD_MS}]",
+)
+@click.option(
+    "--connected",
+    multiple=True,
+    metavar="SHARES",
+    help="Run each traffic with these shares of vehicles that can report.  [default: 1]",
+)
+@click.option(
+    "--pedestrians",
+    default=0.0,
+    metavar="PER_HOUR",
+    help="Make up people on foot with each --rate, over all the crossings.  [default: 0]",
 )
 @click.option(
     "--strategic",
@@ -97,6 +110,8 @@ def command(
     demand: tuple[Path, ...],
     count: int | None,
     ahead_ms: int,
+    connected: tuple[str, ...],
+    pedestrians: float,
     strategic: tuple[str, ...],
     strategy: str,
     seeds: int,
@@ -122,11 +137,15 @@ def command(
     check_range("seed", settings.seed + seeds - 1)
     rates = _numbers("--rate", rate or (() if demand else (_RATES,)))
     shares = [Mix(share).share for share in _numbers("--strategic", strategic or (_SHARES,))]
-    if len(rates) + len(demand) > _MAX_TRAFFICS:
-        raise InputError(f"a sweep can have {_MAX_TRAFFICS} rates and demand files at most")
-    traffics = [_traffic(FleetFlags(None, each, count, None, ahead_ms), settings) for each in rates]
-    for path in dict.fromkeys(demand):
-        traffics.append(_traffic(FleetFlags(path, None, count, None, ahead_ms), settings))
+    mixes = [MixedFlags(share, pedestrians) for share in _numbers("--connected", connected or ["1"])]
+    if (len(rates) + len(demand)) * len(mixes) > _MAX_TRAFFICS:
+        raise InputError(
+            f"a sweep can have {_MAX_TRAFFICS} rates and demand files at most, "
+            "counting each once for every connected share"
+        )
+    sources = [FleetFlags(None, each, count, None, ahead_ms) for each in rates]
+    sources += [FleetFlags(path, None, count, None, ahead_ms) for path in dict.fromkeys(demand)]
+    traffics = [_traffic(flags, mixed, settings) for flags, mixed in product(sources, mixes)]
     if (size := len(field) * len(traffics) * len(shares) * seeds) > _MAX_RUNS:
         raise InputError(f"the grid has {size:,} runs, and the limit is {_MAX_RUNS:,}")
     grid = [
@@ -157,7 +176,7 @@ def command(
         head = {"out": str(out), "runs": len(runs), "reused": sweep.reused, "verdicts": verdicts}
         print_json(head | {"summary": estimates, "paired": differences})
     else:
-        _print(estimates, differences, baseline)
+        _print(estimates, differences, baseline, lit=bool(connected))
         if settle:
             say(f"Bills count as payments. {sum(r.bills_cut or 0 for r in runs):,} were cut.")
         say(f"{len(runs):,} runs. The CSV files and plots are in {out}")
@@ -173,25 +192,32 @@ def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
         raise InputError(f"{flag} takes numbers with commas between, not {wrong!r}") from None
 
 
-def _traffic(flags: FleetFlags, settings: Settings) -> Demand:
-    found = flags.traffic(settings, StrategyFlags(None, None), count=_VEHICLES)
-    rate = found.mix.rate_per_hour
+def _traffic(flags: FleetFlags, mixed: MixedFlags, settings: Settings) -> Demand:
+    found = flags.traffic(settings, StrategyFlags(None, None), mixed, count=_VEHICLES)
+    rate, share, people = found.mix.rate_per_hour, mixed.connected, mixed.pedestrians
+    more = f", {100 * share:.12g}% connected" * (share < 1) + f", {people:.12g} on foot" * (people > 0)
     if flags.demand is None:
-        return Demand(f"{rate:.12g} an hour", rate, found.count)
-    if any(trip.strategy is not None for trip in found.trips):
+        return Demand(f"{rate:.12g} an hour{more}", rate, found.count, None, share, people)
+    if not found.count:
+        raise InputError(f"{flags.demand} has no vehicle")
+    kept = (None, UNCONNECTED, PEDESTRIAN)
+    if any(trip.strategy not in kept for trip in found.trips):
         note(f"The strategies named in {flags.demand} are not used: --strategic decides.")
-    unnamed = tuple(trip._replace(strategy=None) for trip in found.trips)
-    return Demand(str(flags.demand), rate, found.count, unnamed)
+    unnamed = tuple(t if t.strategy in kept else t._replace(strategy=None) for t in found.trips)
+    return Demand(f"{flags.demand}{more}", rate, found.count, unnamed, share)
 
 
-def _print(estimates: list[Estimate], differences: list[Difference], baseline: str) -> None:
+def _print(estimates: list[Estimate], differences: list[Difference], baseline: str, *, lit: bool) -> None:
     columns = {
         "mean_cost_s2": "cost, s²",
         **({"paired": f"less {baseline}'s"} if differences else {}),
         "honest_loss_s2": "honest lose",
         "strategic_gain_s2": "liars gain",
         "price_of_anarchy": "price of anarchy",
+        **({"mean_delay_s": "delay, s"} if lit else {}),
     }
+    if any(estimate.measure == "pedestrian_wait_s" for estimate in estimates):
+        columns |= {"mean_delay_s": "delay, s", "pedestrian_wait_s": "wait on foot, s"}
     rows: dict[tuple[str, str, str], dict[str, str]] = {}
     paired = [d for d in differences if (d.measure, d.against) == ("mean_cost_s2", baseline)]
     for e in [*estimates, *paired]:

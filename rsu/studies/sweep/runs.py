@@ -16,21 +16,28 @@ from rsu.plugins import load_policy
 from rsu.results import Results, Verdict
 from rsu.settings import Settings
 from rsu.studies.sweep.foresight import foresight_starts
-from rsu.trips import Outcome, Trip
+from rsu.trips import PEDESTRIAN, UNCONNECTED, Outcome, Trip
 from rsu.unit import Unit
 from vehicle_agents.mix import Mix
 from vehicle_agents.simulation import simulate
 from vehicle_agents.strategies import Strategy, load_strategy
-from vehicle_agents.traffic import Poisson
+from vehicle_agents.traffic import Poisson, is_on_foot
+
+_NOT_STRATEGIC = ("honest", UNCONNECTED)
 
 
 class Demand(Struct, frozen=True):
-    """`count` vehicles made up at the rate, or else `trips`, which come at about that rate."""
+    """`count` vehicles made up at the rate, or else `trips`, which come at about that rate.
+
+    `connected` is the share of vehicles that can report. `pedestrians_per_hour` are made up too.
+    """
 
     name: str
     rate_per_hour: float
     count: int
     trips: tuple[Trip, ...] | None = None
+    connected: float = 1.0
+    pedestrians_per_hour: float = 0.0
 
 
 class Cell(Struct, frozen=True):
@@ -50,7 +57,8 @@ class Run(Struct, frozen=True):
 
     The loss and the gain are for each vehicle, in cost plus payment, against its own result when
     all are honest. A figure is None where it has no vehicle to stand on. `bills_cut` is None
-    unless the run was settled, and then each payment is a bill.
+    unless the run was settled, and then each payment is a bill. People on foot count only in
+    `pedestrian_wait_s`.
     """
 
     policy: str
@@ -73,6 +81,8 @@ class Run(Struct, frozen=True):
     price_of_anarchy: float | None
     verdict: Verdict = "safe"
     bills_cut: int | None = None
+    mean_delay_s: float | None = None
+    pedestrian_wait_s: float | None = None
 
     def __post_init__(self) -> None:
         if self.violations:  # A released journal holds the count alone.
@@ -81,7 +91,9 @@ class Run(Struct, frozen=True):
 
 def run_cell(cell: Cell) -> Run:
     settings, traffic, policy = cell.settings, cell.traffic, load_policy(cell.policy)
-    trips = traffic.trips or tuple(Poisson(settings, traffic.rate_per_hour, traffic.count))
+    trips = traffic.trips or tuple(
+        Poisson(settings, traffic.rate_per_hour, traffic.count, traffic.pedestrians_per_hour)
+    )
     strategy = load_strategy(cell.strategy, traffic.rate_per_hour)
 
     def play(share: float) -> tuple[list[Outcome], Results, int]:
@@ -89,20 +101,24 @@ def run_cell(cell: Cell) -> Run:
         results = simulate(
             unit,
             trips,
-            mix=Mix(share, strategy, traffic.rate_per_hour),
+            mix=Mix(share, strategy, traffic.rate_per_hour, traffic.connected),
             ahead_ms=cell.ahead_ms,
             on_outcome=None if cell.settle else lambda now_ms, outcome: outcomes.append(outcome),
             settle=cell.settle,
             on_billed=(lambda outcome, bills: outcomes.append(outcome)) if cell.settle else None,
         )
+        outcomes = [outcome for outcome in outcomes if outcome.strategy != PEDESTRIAN]
         return outcomes, results, unit.counts["policy_faults"]
 
     outcomes, results, faults = play(cell.share)
     served = [outcome for outcome in outcomes if outcome.start_ms is not None]
     honest_losses, strategic_losses = _losses(served, play(0.0)[0] if cell.share else served)
     total = sum(map(_cost, served))
-    starts = foresight_starts(settings, trips)
-    yardstick = sum((s - trip.desired_ms) ** 2 for s, trip in zip(starts, trips, strict=True)) / 1e6
+    cars = [trip for trip in trips if not is_on_foot(trip, settings.layout)]
+    starts = foresight_starts(settings, cars)
+    yardstick = sum((s - trip.desired_ms) ** 2 for s, trip in zip(starts, cars, strict=True)) / 1e6
+    assert results.flows is not None
+    on_foot = results.flows.by_kind.get("pedestrian")
     return Run(
         policy=policy.name,
         traffic=traffic.name,
@@ -111,7 +127,7 @@ def run_cell(cell: Cell) -> Run:
         strategic_share=cell.share,
         seed=settings.seed,
         vehicles=len(outcomes),
-        strategic=sum(outcome.strategy != "honest" for outcome in outcomes),
+        strategic=sum(outcome.strategy not in _NOT_STRATEGIC for outcome in outcomes),
         rejected=len(outcomes) - len(served),
         violations=results.violations,
         policy_faults=faults,
@@ -125,6 +141,8 @@ def run_cell(cell: Cell) -> Run:
         price_of_anarchy=round(total / yardstick, 6) if yardstick and served == outcomes else None,
         verdict=results.verdict,
         bills_cut=None if results.bills is None else results.bills.cut,
+        mean_delay_s=_rounded(results.flows.vehicles.mean_delay_s),
+        pedestrian_wait_s=None if on_foot is None else _rounded(on_foot.mean_delay_s),
     )
 
 
@@ -152,6 +170,8 @@ def _text_of(cell: Cell) -> bytes:
     fields, defaults = msgspec.to_builtins(cell), Settings()
     if not cell.settle:
         del fields["settle"]
+    if cell.traffic.connected == 1 and not cell.traffic.pedestrians_per_hour:
+        del fields["traffic"]["connected"], fields["traffic"]["pedestrians_per_hour"]
     for name in Settings.__struct_fields__[Settings.__struct_fields__.index("seed") + 1 :]:
         if getattr(cell.settings, name) == getattr(defaults, name):
             del fields["settings"][name]
@@ -180,7 +200,7 @@ def _losses(served: list[Outcome], all_honest: list[Outcome]) -> tuple[list[floa
     for outcome in served:
         if before[outcome.trip]:
             loss = _cost(outcome) + (outcome.payment or 0.0) - before[outcome.trip].pop(0)
-            (honest if outcome.strategy == "honest" else strategic).append(loss)
+            (honest if outcome.strategy in _NOT_STRATEGIC else strategic).append(loss)
     return honest, strategic
 
 
@@ -192,3 +212,7 @@ def _cost(outcome: Outcome) -> float:
 def _mean(values: Iterable[float]) -> float | None:
     listed = list(values)
     return round(fmean(listed), 6) + 0.0 if listed else None
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(value, 6)

@@ -22,6 +22,8 @@ MEASURES = (
     "honest_loss_s2",
     "strategic_gain_s2",
     "price_of_anarchy",
+    "mean_delay_s",
+    "pedestrian_wait_s",
 )
 PLOTS = {
     "total_cost": ("total_cost_s2", "Total cost", "sum of squared deviations, s²"),
