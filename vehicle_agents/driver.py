@@ -62,6 +62,10 @@ class Driver:
         self._held: tuple[Allocation, Outcome] | None = None
         self._left_ms = 0
 
+    @property
+    def told_to_wait(self) -> bool:
+        return self.stage == "asking" and self._act_ms is not None
+
     def start(self, now_ms: int, *, late: bool = False) -> list[Message]:
         """One that is `late` has been held up, and its true times may have passed."""
         ask = self._ask_again if late else self.vehicle.ask
@@ -72,6 +76,12 @@ class Driver:
         if self.stage != "holding" or self._act_ms is None:
             return None
         return self._act_ms + now_ms - self._own(now_ms)
+
+    def ask_within(self, wait_ms: int, now_ms: int) -> None:
+        """If it has been told to wait, it asks again no later than this."""
+        if self.told_to_wait and self._act_ms is not None:
+            self._act_ms = min(self._act_ms, self._own(now_ms) + wait_ms)
+            self._then([], now_ms)
 
     def ride(self, now_ms: int, end_ms: int) -> list[Message]:
         """It has no slot, and crosses the line on a green. So it takes back its report."""

@@ -29,6 +29,8 @@ NO_GREEN = "no_green"
 # Only so many at the front of a lane ask. A green is booked behind every slot, so a long queue
 # that all had slots would keep everybody else waiting until it was gone.
 _ASKING_A_LANE = 8
+# One that has no hope of a slot asks just often enough to keep its place in the lane.
+_KEEP_PLACE_MS = 6000
 # By then the lights have gone to red, and hold nothing.
 _REST_AFTER_MS = 60_000
 _IN_RANGE_MS = round(1000 * RANGE_M / APPROACH_MPS)
@@ -166,18 +168,28 @@ class MixedFleet(Fleet):
     def _let_ask(self, lane: str, now_ms: int) -> list[Message]:
         sent = []
         front = list(itertools.islice(self._street.lanes[lane], _ASKING_A_LANE))
-        for place, user in enumerate(front, 1):
+        for user in front:
             if (name := user.trip.vehicle) in self._drivers:
-                # The further it is from the line, the less often it needs to ask.
-                wait_ms = max(place * RESEND_MS, (user.trip.desired_ms - now_ms) // 4)
-                self._drivers[name].retry_ms = min(wait_ms, _ASKING_A_LANE * RESEND_MS)
                 continue
             if (radio := self._radios.get(name)) is None or radio.asks_ms > now_ms:
                 break
             del self._radios[name]
             late = radio.asks_ms < now_ms
             sent += self._report(user.trip, radio.strategy, radio.tricks, now_ms, late=late)
+            self._drivers[name].retry_ms = _KEEP_PLACE_MS
+        if not self._street.is_green(lane, now_ms):
+            self._hurry(lane, RESEND_MS, now_ms)
         return sent
+
+    def _hurry(self, lane: str, wait_ms: int, now_ms: int) -> None:
+        """Of those that were told to wait, only the first can get a slot."""
+        for user in itertools.islice(self._street.lanes[lane], _ASKING_A_LANE):
+            if (driver := self._drivers.get(user.trip.vehicle)) is None:
+                return
+            if driver.told_to_wait:
+                driver.ask_within(wait_ms, now_ms)
+                self._timers.set(user.trip.vehicle, driver.wake_at_ms)
+                return
 
     def _follow(self, driver: Driver, sent: list[Message], now_ms: int) -> list[Message]:
         if (user := self._users.get(driver.trip.vehicle)) is not None:
@@ -190,7 +202,9 @@ class MixedFleet(Fleet):
                 del self._users[user.trip.vehicle]
             if driver.outcome is not None or (slot_ms is None) != (user.slot_ms is None):
                 self._move_ms = now_ms
-            user.slot_ms = slot_ms
+            granted, user.slot_ms = user.slot_ms is None and slot_ms is not None, slot_ms
+            if granted:
+                self._hurry(user.lane, 0, now_ms)
         return super()._follow(driver, sent, now_ms)
 
     def _move(self, now_ms: int) -> list[Message]:

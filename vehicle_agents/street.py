@@ -79,6 +79,9 @@ class Street:
         lanes = self.heads.lanes
         self._greens = {lane: its for head, its in greens.items() for lane in lanes.get(head, ())}
 
+    def is_green(self, lane: str, now_ms: int) -> bool:
+        return any(it.start <= now_ms < it.green_until for it in self._greens.get(lane, ()))
+
     def enter_on_slot(self, user: User, now_ms: int, stall_ms: int) -> None:
         trip = user.trip
         body = self._separation.body(trip.movement, trip.length_m, trip.speed_mps)
