@@ -50,9 +50,12 @@ class MixedFleet(Fleet):
     whose names match a glob in `emergency` always are.
 
     A connected vehicle asks for a slot once all ahead of it in its lane have asked or crossed.
-    While it has none, it goes by its lamp like anybody else. The fleet plays the junction's
-    detectors, as `detector`, and its lamps: give `see` what the controller says on `heads`. If it
-    `rests`, its detectors fall silent while the junction has long been empty.
+    While it has none, it goes by its lamp like anybody else. Where all are connected, only
+    crossings need lamps, and detectors ignore vehicles.
+
+    The fleet plays the junction's detectors, as `detector`, and its lamps: give `see` what the
+    controller says on `heads`. If it `rests`, its detectors fall silent while the junction has long
+    been empty.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class MixedFleet(Fleet):
     ) -> None:
         mix.check(channel.settings.layout)
         self._street, self._emergency = Street(channel.separation), emergency
+        self._street.sees_vehicles = mix.connected < 1
         self._heads_topic = heads_topic(channel.intersection)
         self.detection_topic = detection_topic(channel.intersection, detector)
         self._connected_rng = random.Random(f"connected/{seed}")
@@ -157,6 +161,7 @@ class MixedFleet(Fleet):
             if not connected:
                 raise InputError(f"{name!r} is not connected, and its movement has no lane")
             return super()._start(trip, strategy, tricks, now_ms)
+        street.sees_vehicles |= strategy is _UNCONNECTED
         user = self._users[name] = User(trip, body, lane)
         street.lanes[lane].append(user)
         if connected:

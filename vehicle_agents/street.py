@@ -56,6 +56,7 @@ class _Inside(NamedTuple):
 class Street:
     """`lanes` holds each lane's users, from the line back. `entered_ms` is when it was last left.
 
+    Detectors see vehicles only if `sees_vehicles`, and without that no lane gets a green.
     Call `move` when something has changed, and at `wake_at_ms`.
     """
 
@@ -64,6 +65,7 @@ class Street:
         self.lanes = {lane: deque[User]() for lane in self.heads.of_lane}
         self.entered_ms = dict.fromkeys(self.lanes, _LONG_AGO_MS)
         self.wake_at_ms: int | None = None
+        self.sees_vehicles = True
         self._separation = separation
         self._kerbs = {way.lane for way in separation.layout.movements.values() if way.crossing}
         self._greens: dict[str, Sequence[Green]] = {}
@@ -110,10 +112,10 @@ class Street:
         elapsed_s, self._seen_ms = (now_ms - self._seen_ms) / 1000, now_ms
         seen, pressed = list[Seen](), list[str]()
         for lane, queue in self.lanes.items():
-            if queue and lane not in self._kerbs:
+            if queue and lane in self._kerbs:
+                pressed += [lane] * (queue[0].trip.desired_ms <= now_ms)
+            elif queue and self.sees_vehicles:
                 seen += self._approaching(queue, now_ms, elapsed_s)
-            elif queue and queue[0].trip.desired_ms <= now_ms:
-                pressed.append(lane)
         self._inside = [each for each in self._inside if each.clear_ms > now_ms]
         # Of the people on a crossing, only the last to be across matters.
         walkers: dict[str, tuple[int, Seen]] = {}
@@ -128,7 +130,7 @@ class Street:
                 past_m = speed_mps * min(gone_ms, max(across_ms // 2, gone_ms - stall_ms)) / 1000
             one = Seen(lane, -min(max(round(past_m, 1), 0.1), 1000.0), speed_mps)
             if lane not in self._kerbs:
-                seen.append(one)
+                seen += [one] * self.sees_vehicles
             elif left_ms > walkers.get(lane, (0,))[0]:
                 walkers[lane] = left_ms, one
         return Detection((*seen, *(one for _, one in walkers.values())), tuple(pressed))
