@@ -26,9 +26,9 @@ from vehicle_agents.traffic import AHEAD_MS, is_on_foot
 DETECT_EVERY_MS = 600
 NO_GREEN = "no_green"
 
-# Only so many at the front of a lane ask. A green is booked behind every slot, so a long queue
+# Only so many at the front of a lane ask. A hold is booked behind every slot, so a long queue
 # that all had slots would keep everybody else waiting until it was gone.
-_ASKING_A_LANE = 8
+_ASKING_WITH_GREENS, _ASKING_WITH_WALKS = 8, 32
 # One that has no hope of a slot asks just often enough to keep its place in the lane.
 _KEEP_PLACE_MS = 6000
 # By then the lights have gone to red, and hold nothing.
@@ -170,10 +170,13 @@ class MixedFleet(Fleet):
         self._move_ms = self._busy_ms = now_ms
         return self._let_ask(lane, now_ms)
 
+    def _front(self, lane: str) -> list[User]:
+        most = _ASKING_WITH_GREENS if self._street.sees_vehicles else _ASKING_WITH_WALKS
+        return list(itertools.islice(self._street.lanes[lane], most))
+
     def _let_ask(self, lane: str, now_ms: int) -> list[Message]:
         sent = []
-        front = list(itertools.islice(self._street.lanes[lane], _ASKING_A_LANE))
-        for user in front:
+        for user in self._front(lane):
             if (name := user.trip.vehicle) in self._drivers:
                 continue
             if (radio := self._radios.get(name)) is None or radio.asks_ms > now_ms:
@@ -188,7 +191,7 @@ class MixedFleet(Fleet):
 
     def _hurry(self, lane: str, wait_ms: int, now_ms: int) -> None:
         """Of those that were told to wait, only the first can get a slot."""
-        for user in itertools.islice(self._street.lanes[lane], _ASKING_A_LANE):
+        for user in self._front(lane):
             if (driver := self._drivers.get(user.trip.vehicle)) is None:
                 return
             if driver.told_to_wait:

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from rsu.heads import Heads
@@ -66,7 +67,7 @@ class Street:
         self.entered_ms = dict.fromkeys(self.lanes, _LONG_AGO_MS)
         self.wake_at_ms: int | None = None
         self.sees_vehicles = True
-        self._separation = separation
+        self._separation, self._clash = separation, cache(self.heads.clash)
         self._kerbs = {way.lane for way in separation.layout.movements.values() if way.crossing}
         self._greens: dict[str, Sequence[Green]] = {}
         self._inside: list[_Inside] = []
@@ -178,7 +179,7 @@ class Street:
                 continue
             for body, lane, by_head, entered_ms, stall_ms, _ in self._inside:
                 heeded = by_head is not None and (
-                    entered_ms < green.start or self.heads.share(head, by_head)
+                    entered_ms < green.start or not self._clash(head, by_head)
                 )
                 if (heeded or stall_ms or lane == user.lane) and (
                     gap_ms := self.sight.gap_ms(body, user.body)
@@ -192,7 +193,7 @@ class Street:
         sight, of_lane = self.sight, self.heads.of_lane
         return any(
             sight.rank[other.body.movement] < sight.rank[user.body.movement]
-            and self.heads.share(of_lane[user.lane], of_lane[other.lane])
+            and not self._clash(of_lane[user.lane], of_lane[other.lane])
             and ready_ms < now_ms + sight.gap_ms(user.body, other.body)
             for other, ready_ms in ready
         )
