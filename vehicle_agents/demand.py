@@ -175,6 +175,8 @@ def _strategy(name: str, strategies: Collection[str] | None) -> str:
     names += [UNCONNECTED, PEDESTRIAN]
     if known := same_name(_readable(name, "strategy"), names):
         return known
+    if known := same_name(name, [UNCONNECTED, PEDESTRIAN]):
+        return known
     if name == UNKNOWN_STRATEGY:  # What a replay's slots file says of a vehicle in a capture.
         return ""
     if _CODE.search(name):

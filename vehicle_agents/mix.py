@@ -78,6 +78,8 @@ class Mix:
         return not isinstance(trips, Poisson)
 
     def named(self, name: str) -> Strategy:
+        if name == PEDESTRIAN:
+            raise InputError("the demand names a pedestrian whose movement is not a crossing")
         if name not in self._by_name:
             raise InputError(
                 f"the demand names the strategy {name[:40]!r}; these are known: "

@@ -11,14 +11,14 @@ import click
 from msgspec.structs import asdict
 
 from rsu.brokers.local import local_broker
+from rsu.cli.fleet_options import MixedFlags, mixed_options
 from rsu.cli.options import FOLDER
 from rsu.cli.outcomes import print_results, print_scores, settle_option
 from rsu.cli.output import json_option, note, print_json, print_table, say
 from rsu.cli.stopping import stop_on_signal
 from rsu.cli.unit_options import LAYOUTS, UnitFlags, unit_options_with
-from rsu.cli.fleet_options import MixedFlags, mixed_options
-from rsu.files import load_layout
 from rsu.errors import InputError
+from rsu.files import load_layout
 from rsu.files.drafts import unused
 from rsu.layout import FOUR_WAY
 from rsu.mqtt.endpoint import Endpoint
@@ -27,8 +27,8 @@ from rsu.settings import Settings
 from rsu.studies.demo import INTERSECTION, Demo
 from rsu.studies.lesson import Lesson
 from rsu.trips import PEDESTRIAN, Outcome, claims_falsely
-from vehicle_agents.traffic import AHEAD_MS, Poisson
 from vehicle_agents.mix import Mix
+from vehicle_agents.traffic import AHEAD_MS, Poisson
 
 _WITH_CROSSINGS = "four-arm:crossings"
 
@@ -41,7 +41,13 @@ _WITH_CROSSINGS = "four-arm:crossings"
 @settle_option
 @json_option
 def command(
-    *, out: Path | None, watch: bool, mixed_flags: MixedFlags, unit_flags: UnitFlags, settle: bool, as_json: bool
+    *,
+    out: Path | None,
+    watch: bool,
+    mixed_flags: MixedFlags,
+    unit_flags: UnitFlags,
+    settle: bool,
+    as_json: bool,
 ) -> None:
     """Run a broker, the unit and a mixed fleet over real MQTT, and compare the policies.
 
@@ -87,7 +93,14 @@ def command(
     with local_broker() as broker:
         tell(f"{broker.name} is listening on {broker.url}.")
         endpoint = Endpoint.parse(broker.url)
-        demo = Demo(settings, policy, endpoint, settle=settle, connected=connected, pedestrians_per_hour=people)
+        demo = Demo(
+            settings,
+            policy,
+            endpoint,
+            settle=settle,
+            connected=connected,
+            pedestrians_per_hour=people,
+        )
         live = asyncio.run(run(demo, endpoint))
     compared, lesson = demo.compare(), demo.lesson()
     if log is not None and report is not None:
@@ -149,7 +162,13 @@ def _line(outcome: Outcome, began_ms: int) -> str:
     if outcome.start_ms is None:
         result = f"no slot: {outcome.reason}"
     else:
-        how = "walked" if outcome.strategy == PEDESTRIAN else "by lamp" if outcome.reason else "granted"
+        how = (
+            "walked"
+            if outcome.strategy == PEDESTRIAN
+            else "by lamp"
+            if outcome.reason
+            else "granted"
+        )
         result = (
             f"{how:<7} {(outcome.start_ms - began_ms) / 1000:5.1f} s "
             f"({(outcome.start_ms - trip.desired_ms) / 1000:+.1f})"

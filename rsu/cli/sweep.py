@@ -137,7 +137,9 @@ def command(
     check_range("seed", settings.seed + seeds - 1)
     rates = _numbers("--rate", rate or (() if demand else (_RATES,)))
     shares = [Mix(share).share for share in _numbers("--strategic", strategic or (_SHARES,))]
-    mixes = [MixedFlags(share, pedestrians) for share in _numbers("--connected", connected or ["1"])]
+    mixes = [
+        MixedFlags(share, pedestrians) for share in _numbers("--connected", connected or ["1"])
+    ]
     if (len(rates) + len(demand)) * len(mixes) > _MAX_TRAFFICS:
         raise InputError(
             f"a sweep can have {_MAX_TRAFFICS} rates and demand files at most, "
@@ -195,7 +197,9 @@ def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
 def _traffic(flags: FleetFlags, mixed: MixedFlags, settings: Settings) -> Demand:
     found = flags.traffic(settings, StrategyFlags(None, None), mixed, count=_VEHICLES)
     rate, share, people = found.mix.rate_per_hour, mixed.connected, mixed.pedestrians
-    more = f", {100 * share:.12g}% connected" * (share < 1) + f", {people:.12g} on foot" * (people > 0)
+    more = f", {100 * share:.12g}% connected" * (share < 1) + f", {people:.12g} on foot" * (
+        people > 0
+    )
     if flags.demand is None:
         return Demand(f"{rate:.12g} an hour{more}", rate, found.count, None, share, people)
     if not found.count:
@@ -207,7 +211,9 @@ def _traffic(flags: FleetFlags, mixed: MixedFlags, settings: Settings) -> Demand
     return Demand(f"{flags.demand}{more}", rate, found.count, unnamed, share)
 
 
-def _print(estimates: list[Estimate], differences: list[Difference], baseline: str, *, lit: bool) -> None:
+def _print(
+    estimates: list[Estimate], differences: list[Difference], baseline: str, *, lit: bool
+) -> None:
     columns = {
         "mean_cost_s2": "cost, s²",
         **({"paired": f"less {baseline}'s"} if differences else {}),
