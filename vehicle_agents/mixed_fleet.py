@@ -162,8 +162,7 @@ class MixedFleet(Fleet):
                 raise InputError(f"{name!r} is not connected, and its movement has no lane")
             return super()._start(trip, strategy, tricks, now_ms)
         street.sees_vehicles |= strategy is _UNCONNECTED
-        user = self._users[name] = User(trip, body, lane)
-        street.lanes[lane].append(user)
+        self._users[name] = street.join(trip, body, lane)
         if connected:
             self._radios[name] = _Radio(strategy, tricks, now_ms + self._quiet_ms)
         self._detect_ms = now_ms if self._detect_ms is None else self._detect_ms

@@ -26,6 +26,8 @@ HEADWAY_MS = 2000
 REACTION_MS = 1000
 
 _LOOK_AGAIN_MS = 300
+# A longer platoon is a queue, and closes up.
+_MOST_BEHIND_MS = 10_000
 _BUMPER_M = 2.0
 _MOVE_UP_MPS = 3.5
 _LONG_AGO_MS = -(2**62)
@@ -38,6 +40,8 @@ class User:
     trip: Trip
     body: Body
     lane: str
+    # When it would reach the line under a green, at its distance behind the one ahead.
+    due_ms: int
     slot_ms: int | None = None
     # Where it was last seen, once it has had to stop.
     stood_m: float | None = None
@@ -81,6 +85,13 @@ class Street:
         """What each head shows from now on."""
         lanes = self.heads.lanes
         self._greens = {lane: its for head, its in greens.items() for lane in lanes.get(head, ())}
+
+    def join(self, trip: Trip, body: Body, lane: str) -> User:
+        queue, due_ms = self.lanes[lane], trip.desired_ms
+        if queue:
+            due_ms = max(due_ms, min(queue[-1].due_ms + HEADWAY_MS, due_ms + _MOST_BEHIND_MS))
+        queue.append(user := User(trip, body, lane, due_ms))
+        return user
 
     def is_green(self, lane: str, now_ms: int) -> bool:
         return any(it.start <= now_ms < it.green_until for it in self._greens.get(lane, ()))
@@ -139,7 +150,7 @@ class Street:
     def _approaching(self, queue: deque[User], now_ms: int, elapsed_s: float) -> Iterator[Seen]:
         place_m = 0.0
         for user in queue:
-            due_ms = user.trip.desired_ms
+            due_ms = user.due_ms
             free_m = (min(due_ms, user.slot_ms or due_ms) - now_ms) * APPROACH_MPS / 1000
             if user.stood_m is None and free_m > place_m:
                 at_m, speed_mps = free_m, APPROACH_MPS

@@ -26,7 +26,7 @@ from rsu.results import Results
 from rsu.settings import Settings
 from rsu.studies.demo import INTERSECTION, Demo
 from rsu.studies.lesson import Lesson
-from rsu.trips import PEDESTRIAN, Outcome, claims_falsely
+from rsu.trips import Outcome, claims_falsely, kind_of
 from vehicle_agents.mix import Mix
 from vehicle_agents.traffic import AHEAD_MS, Poisson
 

@@ -197,9 +197,8 @@ def _numbers(flag: str, texts: Sequence[str]) -> list[float]:
 def _traffic(flags: FleetFlags, mixed: MixedFlags, settings: Settings) -> Demand:
     found = flags.traffic(settings, StrategyFlags(None, None), mixed, count=_VEHICLES)
     rate, share, people = found.mix.rate_per_hour, mixed.connected, mixed.pedestrians
-    more = f", {100 * share:.12g}% connected" * (share < 1) + f", {people:.12g} on foot" * (
-        people > 0
-    )
+    more = f", {100 * share:.12g}% connected" * (share < 1)
+    more += f", {people:.12g} on foot" * (people > 0)
     if flags.demand is None:
         return Demand(f"{rate:.12g} an hour{more}", rate, found.count, None, share, people)
     if not found.count:

@@ -22,7 +22,7 @@ from rsu.unit.holds import Holds
 from tests.support import rsu, rsu_json
 from vehicle_agents import Impairment, Mix, Poisson, Trip, Trouble, simulate
 from vehicle_agents.sight import Sight
-from vehicle_agents.street import Street, User
+from vehicle_agents.street import Street
 
 CROSSINGS = load_layout("four-arm:crossings")
 ALWAYS = (Green(0, 10**9, 10**9 + 3000),)
@@ -125,7 +125,7 @@ def crossings_ms(greens, *arrivals, layout=FOUR_WAY):
     street.light(greens)
     for number, (movement, ms) in enumerate(arrivals):
         trip, lane = Trip(str(number), ms, ms, movement), layout.movements[movement].lane
-        street.lanes[lane].append(User(trip, street.sight.body(trip), lane))
+        street.join(trip, street.sight.body(trip), lane)
     while now_ms is not None:
         crossed |= {user.trip.vehicle: now_ms for user in street.move(now_ms)}
         now_ms = street.wake_at_ms
@@ -199,7 +199,7 @@ def test_log_repeats_and_gives_back_each_outcome_once(link, tmp_path):
     with Recorder(tmp_path / "run.log", unit) as recorder:
 
         def note(now_ms, outcome):
-            noted.append(outcome)
+            noted.append(outcome._replace(trip=outcome.trip._replace(strategy=outcome.strategy)))
             recorder.note_outcome(now_ms, outcome)
 
         trips = Poisson(unit.settings, 1200, 60, 200)
