@@ -22,8 +22,10 @@ from vehicle_agents.sight import Sight
 RANGE_M = 100.0
 APPROACH_MPS = 10.0
 HEADWAY_MS = 2000
-# A driver sets off this long after green, and can no longer stop for this long after amber.
+# A driver sets off this long after green, and a queue flows on for this long after amber.
 REACTION_MS = 1000
+# One that comes at full speed cannot stop this near to the line, at 3 m/s².
+COMMITTED_MS = 1700
 
 _LOOK_AGAIN_MS = 300
 # A longer platoon is a queue, and closes up.
@@ -181,7 +183,8 @@ class Street:
         for green in self._greens[user.lane]:
             last_ms = math.inf  # Nobody knows when a green will end.
             if now_ms >= green.green_until:
-                if on_foot or at_line_ms > green.green_until + REACTION_MS:
+                too_near_ms = COMMITTED_MS if user.due_ms >= at_line_ms else REACTION_MS
+                if on_foot or at_line_ms > green.green_until + too_near_ms:
                     continue
                 # One that stands at the line to give way may use the amber, if it is quick enough.
                 last_ms = green.amber_until - 1 - self.sight.slower_ms(user.body)

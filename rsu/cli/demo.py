@@ -162,13 +162,7 @@ def _line(outcome: Outcome, began_ms: int) -> str:
     if outcome.start_ms is None:
         result = f"no slot: {outcome.reason}"
     else:
-        how = (
-            "walked"
-            if outcome.strategy == PEDESTRIAN
-            else "by lamp"
-            if outcome.reason
-            else "granted"
-        )
+        how = {"slot": "granted", "pedestrian": "walked"}.get(kind_of(outcome), "by lamp")
         result = (
             f"{how:<7} {(outcome.start_ms - began_ms) / 1000:5.1f} s "
             f"({(outcome.start_ms - trip.desired_ms) / 1000:+.1f})"

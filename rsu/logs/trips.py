@@ -16,6 +16,7 @@ from rsu.trips import BY_LAMP, UNKNOWN_STRATEGY, Outcome, Trip
 
 # A trip is closed after this much quiet: longer than a unit remembers it or a vehicle persists.
 _QUIET_MS = 150_000
+_CLOCK_DOUBT_MS = 1000
 _FAR_MS = 86_400_000
 
 
@@ -122,6 +123,10 @@ def _is_another_trip(trail: _Trail, report: Report, now_ms: int, offset_ms: int)
     visit = trail.visits[0]
     if report.seq <= visit.seq:
         return report != visit.report and now_ms > trail.changed_ms + STALE_MS
+    note = trail.note
+    if note and note.reason == BY_LAMP and report.desired is not None:
+        # Its last report may have been under way as it rode the green.
+        return report.desired > note.reported_desired_ms + _CLOCK_DOUBT_MS
     if (visit.ending and visit.ending.type == "done") or trail.note is not None:
         return True
     # A vehicle that has missed its slot asks again at once; a later report is a later trip.

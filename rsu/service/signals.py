@@ -31,15 +31,17 @@ async def run_signals(
     stop: asyncio.Event,
     on_note: Callable[[str], None],
     on_colour: Callable[[int, str, Colour], None] | None = None,
+    takes_over: bool = True,
 ) -> None:
     """Run until `stop` is set, then end the greens and give their ground back.
 
     With no `layout` it is the unit's. `on_colour` is told the time, a head and its new colour.
+    `takes_over` is as in `Controller`.
     """
 
     def controller_for(layout: Layout) -> Controller:
         tag = secrets.randbelow(PROBE_TAGS)
-        return Controller(layout, name, timing, takes_over=True, tag=tag, encoding=encoding)
+        return Controller(layout, name, timing, takes_over=takes_over, tag=tag, encoding=encoding)
 
     name, now_ms = check_name(intersection, "intersection"), steady_clock()
     controller = None if layout is None else controller_for(layout)

@@ -30,6 +30,8 @@ from vehicle_agents.traffic import Poisson, is_on_foot
 INTERSECTION = "demo"
 _VEHICLES = 12
 _SPAN_MS = 12_000
+# Lamps carry fewer vehicles than slots do.
+_LIT_SPAN_MS = 36_000
 _EVERY_NTH_LIES = 3
 # Endless traffic must stay below what the junction can carry.
 _ENDLESS_LOAD = 0.6
@@ -170,7 +172,7 @@ class Demo:
             rate = _ENDLESS_LOAD * at_once * 3_600_000 / settings.crossing_ms
             trips = Poisson(settings, rate, pedestrians_per_hour=people)
         else:
-            trips = _in_span(settings, people)
+            trips = _in_span(settings, _LIT_SPAN_MS if self.lit else _SPAN_MS, people)
         # Spread evenly and not drawn, so that so few vehicles show the share.
         numbers, absent = itertools.count(1), 1 - self._connected
         for trip in trips:
@@ -185,7 +187,7 @@ class Demo:
                 yield trip._replace(strategy="best-responder" if lies else "honest")
 
 
-def _in_span(settings: Settings, pedestrians_per_hour: float) -> list[Trip]:
+def _in_span(settings: Settings, span_ms: int, pedestrians_per_hour: float) -> list[Trip]:
     """Fitted to a fixed span, so that the demo ends on time whatever the seed."""
 
     def fitted(trip: Trip, ms: int) -> Trip:
@@ -193,10 +195,10 @@ def _in_span(settings: Settings, pedestrians_per_hour: float) -> list[Trip]:
 
     drawn = list(Poisson(settings, count=_VEHICLES))
     first_ms, tick_ms = drawn[0].desired_ms, settings.tick_ms
-    scale = _SPAN_MS / max(drawn[-1].desired_ms - first_ms, 1)
+    scale = span_ms / max(drawn[-1].desired_ms - first_ms, 1)
     trips = [fitted(t, round((t.desired_ms - first_ms) * scale / tick_ms) * tick_ms) for t in drawn]
-    count = math.ceil(pedestrians_per_hour * _SPAN_MS / 3_600_000)
+    count = math.ceil(pedestrians_per_hour * span_ms / 3_600_000)
     people = Poisson(settings, pedestrians_per_hour=pedestrians_per_hour).people()
     for number, person in enumerate(itertools.islice(people, count), 1):
-        trips.append(fitted(person, _SPAN_MS * number // (count + 1)))
+        trips.append(fitted(person, span_ms * number // (count + 1)))
     return sorted(trips, key=lambda trip: trip.desired_ms)

@@ -3,6 +3,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import urllib.request
 
 import psutil
@@ -101,3 +102,20 @@ def test_watched_demo_serves_its_page_until_interrupted():
         demo.send_signal(signal.SIGINT)
         assert "Violations of the safety rules: 0" in demo.stdout.read()
     assert demo.returncode == 0
+
+
+def test_demo_with_lights_gets_everybody_across_and_its_log_repeats(tmp_path):
+    # Fewer vehicles than usual, since it runs in real time.
+    fewer = "from rsu.studies import demo; demo._VEHICLES, demo._LIT_SPAN_MS = 2, 2000; "
+    command = [
+        sys.executable,
+        "-c",
+        fewer + "import runpy; runpy.run_module('rsu', None, '__main__')",
+    ]
+    flags = ["--connected=0.5", "--pedestrians=300", "--seed=1", "--json", "--out", tmp_path]
+    live = json.loads(subprocess.check_output([*command, "demo", *flags]))
+    for results in (live, *live["policies"].values()):
+        kinds = results["flows"]["by_kind"]
+        assert (results["served"], results["verdict"]) == (2, "safe")
+        assert (kinds["unconnected"]["served"], kinds["pedestrian"]["served"]) == (1, 1)
+    assert "identical" in rsu("replay", live["log"]).stdout

@@ -13,7 +13,8 @@ import pytest
 from rsu import RunError
 from tests.support import ROOT, RSU, outside_data, rsu, rsu_json
 from tests.vehicles.support import is_fcfs_equilibrium
-from vehicle_agents import Client, Rejected
+from vehicle_agents import Client, Endpoint, Rejected, Trip, live
+from vehicle_agents.session import lights_topics, open_session
 
 
 def read_slots(path):
@@ -128,3 +129,27 @@ def test_blind_fleet_runs_on_a_secured_broker_and_no_recording_holds_a_password(
         text = log.read_text() + rsu("replay", log, "--messages").stdout
         assert "granted" in text
         assert not any(login(name)["password"] in text for name in ("unit", "observer", "fleet"))
+
+
+def test_fleet_plays_detectors_and_lamps_for_rsu_signals(broker, serve, tmp_path):
+    serve("--layout", "four-way")
+    (demand := tmp_path / "demand.csv").write_text(
+        "desired,movement,strategy\n0,north-straight,unconnected\n0.5,north-right,\n"
+    )
+    place = ["--broker", broker.url, "--intersection", "x"]
+    with subprocess.Popen([*RSU, "signals", *place]) as lights:
+        try:
+            results = rsu_json("vehicles", *place, "--demand", demand, "--ahead-ms", 2000)
+        finally:
+            lights.kill()
+    assert (results["served"], results["verdict"]) == (2, "safe")
+    assert results["flows"]["by_kind"]["unconnected"]["served"] == 1
+
+
+async def test_fleet_that_needs_lights_says_so_if_there_are_none(broker, serve, monkeypatch):
+    serve("--layout", "four-way")
+    monkeypatch.setattr(live, "_LIGHTS_WAIT_S", 0.5)
+    trips = [Trip("old", 0, 0, "north-straight", "unconnected")]
+    async with open_session(Endpoint.parse(broker.url), "x", lights_topics("x")) as session:
+        with pytest.raises(RunError, match="start `rsu signals`"):
+            await live.run_fleet(session, trips, detector="sim")
