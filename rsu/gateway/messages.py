@@ -1,11 +1,11 @@
-"""The parts of a signal request and a CAM that the gateway uses, and the status that it sends.
+"""What the gateway uses of a signal request, a CAM and a BSM, and the status that it sends.
 
 UPER and Vanetza's JSON both arrive here as plain dicts with the standard's field names, and with
 enumerations as numbers and positions in degrees.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -16,6 +16,9 @@ Standard = Literal["etsi", "j2735", "vanetza"]
 Status = Literal["processing", "granted", "rejected"]
 
 CANCELLATION = 3
+# Roles in a request: emergency, police, fire and ambulance; publicTransport and transit; cyclist.
+EMERGENCY_ROLES, TRANSIT_ROLES, CYCLIST_ROLE = (6, 12, 13, 14), (1, 16), 19
+CYCLIST_TYPE = 2
 STATUS_CODES: dict[Status, int] = {"processing": 2, "granted": 4, "rejected": 5}
 
 Byte = Annotated[int, Meta(ge=0, le=255)]
@@ -23,6 +26,7 @@ Word = Annotated[int, Meta(ge=0, le=65_535)]
 StationNumber = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 _Minute = Annotated[int, Meta(ge=0, le=527_040)]
 _UNAVAILABLE_SPEED = 8191
+_UNAVAILABLE_HEADING = 28_800
 _LONGEST_DURATION_MS = 65_534
 
 _T = TypeVar("_T")
@@ -75,6 +79,7 @@ class Package(_Part, frozen=True):
     request: Request
     minute: _Minute | None = None
     second: Word | None = None
+    duration: Word | None = None
 
 
 class VehicleId(_Part, frozen=True):
@@ -105,6 +110,7 @@ class _Speed(_Part, frozen=True):
 class _Position(_Part, frozen=True):
     position: _Point
     speed: _Speed | None = None
+    heading: Annotated[int, Meta(ge=0, le=_UNAVAILABLE_HEADING)] = _UNAVAILABLE_HEADING
 
 
 class _Type(_Part, frozen=True):
@@ -148,16 +154,36 @@ class Srm:
             return None
         return given.speed.speed / 50
 
+    @property
+    def heading_deg(self) -> float | None:
+        given = self.body.requestor.position
+        return None if not given or given.heading == _UNAVAILABLE_HEADING else given.heading / 80
 
-@dataclass(frozen=True, slots=True)
-class Cam:
-    """Whatever was unavailable is None."""
+    @property
+    def role(self) -> int | None:
+        return None if self.body.requestor.type is None else self.body.requestor.type.role
 
-    station: int
-    generation_delta_ms: int | None
+    @property
+    def sender(self) -> str:
+        """The name in its CAMs or BSMs."""
+        return self.body.requestor.id.vehicle if self.station is None else f"v2x-{self.station}"
+
+
+class Beacon(NamedTuple):
+    """Where a station is. Whatever was unavailable is None.
+
+    `stamp` is a CAM's `generationDeltaTime` or a BSM's `secMark`. A CAM's position is that of the
+    vehicle's front, and a BSM's that of its middle. `station_type` is ETSI's.
+    """
+
+    kind: Literal["cam", "bsm", "request"]
+    sender: str
+    stamp: int | None
     position: tuple[float, float] | None
-    speed_mps: float | None
-    length_m: float | None
+    speed_mps: float | None = None
+    length_m: float | None = None
+    heading_deg: float | None = None
+    station_type: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,13 +7,17 @@ may then go as fast as it likes. The margin allows for the one before having sta
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, combinations, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import NamedTuple
 
-from scipy.spatial import KDTree
+import numpy as np
+import shapely
 
 from rsu.gateway.ground import Point
-from rsu.layout import Layout, Movement, Zone
+from rsu.layout import Head, Layout, Movement, Zone
+
+# How far outside the junction a crosswalk may lie across a lane.
+APRON_M = 10.0
 
 # Centre lines this close share ground: a bus is 2.55 m wide, and a lane about 3.5 m.
 _SHARED_M = 2.8
@@ -23,6 +27,9 @@ _MARGIN_MS = 1000
 _ACCELERATION_MPS2 = 1.0
 # A U-turn swings out into the junction, however close together its two lanes are.
 _U_TURN_REACH_M = 8.0
+# What is taken for the length of a path that the map does not draw.
+_UNDRAWN_M = 60.0
+_WALKING_MPS = 1.2
 
 
 class End(NamedTuple):
@@ -33,10 +40,26 @@ class End(NamedTuple):
 
 
 class Way(NamedTuple):
-    """A movement, and every path that its vehicles might take."""
+    """A movement, and every path that its vehicles might take. An empty path might lie anywhere.
 
-    lane: str
+    `waiting` is ground within the junction on which they stand before they start. `aprons` are
+    their lanes just outside it, where a crosswalk may lie.
+    """
+
+    lane: str | None
     paths: Sequence[tuple[Point, ...]]
+    waiting: tuple[Point, ...] = ()
+    aprons: Sequence[tuple[Point, ...]] = ()
+    crossing: bool = False
+
+
+def end_of(nodes: Sequence[Point], *, inbound: bool) -> End | None:
+    """A lane's nodes run away from the junction, whichever way its traffic goes."""
+    second = next((node for node in nodes if math.dist(nodes[0], node) > 0.1), None)
+    if second is None:
+        return None
+    first, scale = nodes[0], (-1 if inbound else 1) / math.dist(nodes[0], second)
+    return End(first, (scale * (second[0] - first[0]), scale * (second[1] - first[1])))
 
 
 def curve(entry: End, leave: End) -> tuple[Point, ...]:
@@ -55,26 +78,30 @@ def curve(entry: End, leave: End) -> tuple[Point, ...]:
     return tuple((along(t, 0), along(t, 1)) for t in shares)
 
 
-def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: float) -> Layout:
+def layout_of(
+    name: str, ways: Mapping[str, Way], heads: dict[str, Head], speed_mps: float, length_m: float
+) -> Layout:
     """`speed_mps` is the least speed that a vehicle gathers, and `length_m` the default length."""
-    marks = {key: [m for path in way.paths for m in _marks(path)] for key, way in ways.items()}
-    trees = {key: KDTree([point for _, point in found]) for key, found in marks.items()}
-
-    def leaves_m(first: str, second: str) -> float | None:
-        near = trees[first].query_ball_tree(trees[second], _SHARED_M)
-        shared = [metres for (metres, _), others in zip(marks[first], near, strict=True) if others]
-        return round(max(shared) + _STEP_M, 1) if shared else None
-
+    grounds = {key: _Ground(way) for key, way in ways.items()}
     zones = []
-    for a, b in combinations(ways, 2):
-        if ways[a].lane != ways[b].lane and (first_m := leaves_m(a, b)) is not None:
-            zones.append(Zone(a, b, (0.0, first_m), (0.0, leaves_m(b, a) or 0.0)))
+    for a, b in combinations_with_replacement(ways, 2):
+        if ways[a].crossing and ways[b].crossing:
+            continue
+        first_m, second_m = grounds[a].leaves_m(grounds[b]), grounds[b].leaves_m(grounds[a])
+        if first_m or second_m:
+            zones.append(Zone(a, b, (0.0, first_m), (0.0, second_m)))
     return Layout(
         name=name,
         movements={
-            key: Movement(way.lane, path=max(way.paths, key=_length_m), speed_mps=speed_mps)
+            key: Movement(
+                way.lane,
+                path=max(way.paths, key=length_of),
+                speed_mps=_WALKING_MPS if way.crossing else speed_mps,
+                crossing=way.crossing,
+            )
             for key, way in ways.items()
         },
+        heads=heads,
         follow_ms=math.ceil(1000 * length_m / speed_mps) + _MARGIN_MS,
         zones=tuple(zones),
         margin_ms=_MARGIN_MS + math.ceil(1000 * speed_mps / (2 * _ACCELERATION_MPS2)),
@@ -82,12 +109,43 @@ def layout_of(name: str, ways: Mapping[str, Way], speed_mps: float, length_m: fl
     )
 
 
-def _length_m(path: Sequence[Point]) -> float:
+def length_of(path: Sequence[Point]) -> float:
     return sum(math.dist(a, b) for a, b in pairwise(path))
+
+
+class _Ground:
+    """Points on a movement's ground, each with how far a vehicle must go to be past it."""
+
+    def __init__(self, way: Way) -> None:
+        self._crossing, self._drawn = way.crossing, all(way.paths)
+        self._whole_m = max(length_of(path) if path else _UNDRAWN_M for path in way.paths)
+        marks = [mark for path in way.paths if path for mark in _marks(path)]
+        marks += [(0.0, point) for _, point in _marks(way.waiting)]
+        self._metres = np.array([metres for metres, _ in marks])
+        self._points = shapely.points(np.reshape([point for _, point in marks], (-1, 2)))
+        self._lines = shapely.MultiLineString([p for p in (*way.paths, way.waiting) if p])
+        self._aprons = shapely.MultiLineString(list(way.aprons))
+        shapely.prepare(self._lines)
+
+    def leaves_m(self, other: "_Ground") -> float:
+        """Where it is past all ground that it shares with `other`, or 0 if they share none."""
+        ends = [0.0]
+        if not (self._drawn and other._drawn):
+            ends.append(self._whole_m + _STEP_M)
+        elif shapely.dwithin(other._lines, self._lines, _SHARED_M):
+            near = shapely.dwithin(other._lines, self._points, _SHARED_M + _STEP_M / 10)
+            ends.append(self._metres.max(initial=0, where=near) + _STEP_M)
+        if self._crossing and other._aprons.intersects(self._lines):
+            ends.append(self._whole_m + _STEP_M)
+        if other._crossing and self._aprons.intersects(other._lines):
+            ends.append(self._whole_m + APRON_M)
+        return round(float(max(ends)), 1)
 
 
 def _marks(path: Sequence[Point]) -> list[tuple[float, Point]]:
     """Points along a path, at most a step apart, each with its distance from the start."""
+    if not path:
+        return []
     points = [path[0]]
     for a, b in pairwise(path):
         steps = max(1, math.ceil(math.dist(a, b) / _STEP_M))

@@ -12,12 +12,16 @@ _MAX_REASONS = 64
 class Counts(Struct):
     """Each of the `requests` is in just one of the five counts that follow it, by its first answer.
 
-    `slots` and `unit_rejections` are what the unit made of them.
+    `slots` and `unit_rejections` are what the unit made of them. `matched` are the CAMs and BSMs
+    from an inbound lane, and `corrected` the requests that named another lane than their own.
     """
 
     messages: int = 0
     undecodable: int = 0
     cams: int = 0
+    bsms: int = 0
+    matched: int = 0
+    pseudonym_changes: int = 0
     other_messages: int = 0
     requests: int = 0
     processing: int = 0
@@ -25,8 +29,11 @@ class Counts(Struct):
     rejected: Counter[str] = field(default_factory=Counter)
     cancelled: int = 0
     ignored: Counter[str] = field(default_factory=Counter)
+    corrected: int = 0
     slots: int = 0
     unit_rejections: Counter[str] = field(default_factory=Counter)
+    blocked: int = 0
+    spats: int = 0
 
 
 def count(reasons: Counter[str], reason: str | None) -> str:

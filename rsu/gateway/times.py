@@ -12,7 +12,10 @@ _INVALID_MINUTE = 527_040
 _RECENT_MS = 10_000
 # The start of 2004, less the five leap seconds since: ETSI's clock counts them, and Unix's not.
 _ITS_EPOCH_MS = 1_072_915_200_000 - 5000
-_CAM_DELAY_MS = 2000
+_BEACON_DELAY_MS = 2000
+
+# After how long a stamp starts again from 0, and one moment at which it did.
+BEACON_CLOCKS = {"cam": (65_536, _ITS_EPOCH_MS), "bsm": (MINUTE_MS, 0)}
 
 
 def to_unix_ms(minute: int | None, second: int | None, now_ms: int) -> int | None:
@@ -46,12 +49,18 @@ def from_unix_ms(moment_ms: int) -> tuple[int, int]:
     return divmod(moment_ms - _start_of(_year_of(moment_ms)), MINUTE_MS)
 
 
-def cam_time_ms(generation_delta_ms: int | None, now_ms: int) -> int:
-    """When a CAM was made. Stacks disagree on the epoch, so an unlikely stamp counts as now."""
-    if generation_delta_ms is None:
+def beacon_time_ms(kind: str, stamp: int | None, now_ms: int) -> int:
+    """When a CAM or BSM was made. Stacks disagree on the epoch, so an unlikely stamp is now."""
+    if stamp is None or (kind == "bsm" and stamp > LAST_LEAP_MS):
         return now_ms
-    age_ms = (now_ms - _ITS_EPOCH_MS - generation_delta_ms) % 65_536
-    return now_ms - age_ms if age_ms <= _CAM_DELAY_MS else now_ms
+    period_ms, epoch_ms = BEACON_CLOCKS[kind]
+    age_ms = (now_ms - epoch_ms - stamp) % period_ms
+    return now_ms - age_ms if age_ms <= _BEACON_DELAY_MS else now_ms
+
+
+def to_time_mark(moment_ms: int) -> int:
+    """A SPaT's time: tenths of a second in the hour, rounded down."""
+    return moment_ms % 3_600_000 // 100
 
 
 def _year_of(moment_ms: int) -> int:

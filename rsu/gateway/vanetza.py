@@ -1,6 +1,6 @@
 """Vanetza-NAP's JSON. It keeps the standard's field names, and gives enumerations as numbers.
 
-Positions, and a CAM's speed and length, are scaled to degrees and SI units unless they are
+Positions, and a CAM's speed, heading and length, are scaled to degrees and SI units unless they are
 unavailable. A request's speed stays in the standard's unit.
 """
 
@@ -8,10 +8,11 @@ from typing import Any
 
 import msgspec
 
+from rsu.gateway import documents, uper
 from rsu.gateway.messages import (
     Answer,
+    Beacon,
     Body,
-    Cam,
     Srm,
     StationNumber,
     Undecodable,
@@ -33,6 +34,8 @@ class _Readings(msgspec.Struct):
     generation: Word | None
     speed: float | None
     length: float | None
+    heading: float | None
+    stationType: int | None
 
 
 class _Request(msgspec.Struct):
@@ -53,27 +56,50 @@ def decode_request(payload: bytes) -> Srm:
     return Srm("vanetza", request.srm, station=request.station)
 
 
-def decode_cam(payload: bytes) -> Cam:
+def decode_cam(payload: bytes) -> Beacon:
     """A message of `out/cam` or `out/cam_full`, flat or nested. Raises Undecodable."""
     document = _document(payload)
     cam = _at(document, "fields.cam") or document
-    found = {name: _at(cam, name) for name in ("latitude", "longitude", "speed", "length")}
+    flat = ("latitude", "longitude", "speed", "length", "heading", "stationType")
+    found = {name: _at(cam, name) for name in flat}
     if (nested := _at(cam, "camParameters")) is not None:
         found = {
             "latitude": _at(nested, "basicContainer.referencePosition.latitude"),
             "longitude": _at(nested, "basicContainer.referencePosition.longitude"),
             "speed": _at(nested, f"{_VEHICLE}.speed.speedValue"),
             "length": _at(nested, f"{_VEHICLE}.vehicleLength.vehicleLengthValue"),
+            "heading": _at(nested, f"{_VEHICLE}.heading.headingValue"),
+            "stationType": _at(nested, "basicContainer.stationType"),
         }
     found |= {"station": _station(document), "generation": _at(cam, "generationDeltaTime")}
     read = checked(found, _Readings)
-    return Cam(
-        read.station,
+    return Beacon(
+        "cam",
+        f"v2x-{read.station}",
         read.generation,
         position_of(read.latitude, read.longitude),
         read.speed if read.speed is not None and 0 <= read.speed < 163.83 else None,
         read.length if read.length is not None and 0 < read.length < 102.3 else None,
+        read.heading if read.heading is not None and 0 <= read.heading <= 360 else None,
+        read.stationType,
     )
+
+
+def decode_map(text: str) -> dict[str, Any]:
+    """A message of `out/mapem` or `in/mapem`, as pycrate's value. Raises Undecodable."""
+    document = _object(text.encode(errors="replace"))
+    value: dict[str, Any] = documents.from_json(
+        uper.MAP_TYPE, _at(document, "fields.map") or document
+    )
+    return value
+
+
+def encode_map(value: dict[str, Any]) -> bytes:
+    return msgspec.json.encode(documents.to_json(uper.MAP_TYPE, value))
+
+
+def encode_spat(value: dict[str, Any]) -> bytes:
+    return msgspec.json.encode(documents.to_json(uper.SPAT_TYPE, value))
 
 
 def encode(answer: Answer, sequence_number: int, now_ms: int) -> bytes:
@@ -84,6 +110,10 @@ def encode(answer: Answer, sequence_number: int, now_ms: int) -> bytes:
 def _document(payload: bytes) -> dict[str, Any]:
     if len(payload) > MAX_BYTES:
         raise Undecodable(f"it has {len(payload):,} bytes; the limit is {MAX_BYTES:,}")
+    return _object(payload)
+
+
+def _object(payload: bytes) -> dict[str, Any]:
     try:
         return msgspec.json.decode(payload, type=dict[str, Any])
     except RecursionError:

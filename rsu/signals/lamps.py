@@ -3,7 +3,7 @@
 from rsu.protocol import Message, PayloadError
 from rsu.protocol.clock import MAX_DRIFT
 from rsu.protocol.codec import decode_aspects
-from rsu.protocol.lights import Aspects, Colour
+from rsu.protocol.lights import Aspects, Colour, Green
 from rsu.protocol.messages import VERSION
 from rsu.signals.timing import MAX_PROMISE_MS, WARM_UP_MS
 
@@ -40,4 +40,12 @@ class Lamps:
     def colour(self, head: str, now_ms: int) -> Colour:
         if self._heard_ms < self._first_ms + WARM_UP_MS:
             return "red"
-        return self._aspects.colour(head, round(now_ms + self._offset_ms))
+        return self._aspects.colour(head, self.unit_ms(now_ms))
+
+    def unit_ms(self, now_ms: int) -> int:
+        return round(now_ms + self._offset_ms)
+
+    def leases(self, head: str) -> tuple[Green, ...]:
+        """Those that it obeys, on the unit's clock."""
+        warm = self._heard_ms >= self._first_ms + WARM_UP_MS
+        return self._aspects.heads.get(head, ()) if warm else ()

@@ -4,7 +4,8 @@ import json
 
 from rsu.files import load_layout, save_layout
 from rsu.gateway.lanes import load_lanes, save_lanes
-from rsu.gateway.maps import import_map, read_map
+from rsu.gateway.mapfiles import read_map
+from rsu.gateway.maps import import_map
 from rsu.layout import FOUR_WAY
 from rsu.protocol import Message
 from rsu.settings import Settings

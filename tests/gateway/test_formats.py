@@ -28,7 +28,7 @@ from tests.support import outside_data
 
 # isort: split
 from rsu.gateway import uper, vanetza
-from rsu.gateway.messages import Answer, Cam
+from rsu.gateway.messages import Answer, Beacon
 
 AT = NOW + 20_000
 SREM, CAM = "vanetza/out/srem", "vanetza/out/cam"
@@ -141,31 +141,34 @@ def test_the_etsi_srem_decodes_to_its_published_values_and_is_granted():
 def test_the_etsi_cam_decodes_as_tshark_reads_it(tmp_path):
     (payload,) = hex_lines("etsi-uper/cam.hex")
     theirs = {name.lower(): values[0] for name, values in tshark(payload, tmp_path).items()}
-    assert uper.decode(payload) == Cam(
-        int(theirs["stationid"]),
+    assert uper.decode(payload) == Beacon(
+        "cam",
+        f"v2x-{theirs['stationid']}",
         int(theirs["generationdeltatime"]),
         (int(theirs["latitude"]) / 1e7, int(theirs["longitude"]) / 1e7),
         int(theirs["speedvalue"]) / 100,
         int(theirs["vehiclelengthvalue"]) / 10,
+        int(theirs["headingvalue"]) / 10,
+        int(theirs["stationtype"]),
     )
 
 
 @pytest.mark.parametrize(
     ("name", "station", "expected"),
     [
-        ("2023_out_cam_nested", {}, Cam(148, 100, (0, 0), 0, 1)),
-        ("v1.3_in_cam_flat", {}, Cam(1, None, (40, -8), None, 10)),
-        ("v1.4_out_cam", {}, Cam(175, 48_152, None, None, None)),
+        ("2023_out_cam_nested", {}, ("v2x-148", 100, (0, 0), 0, 1, 0, 6)),
+        ("v1.3_in_cam_flat", {}, ("v2x-1", None, (40, -8), None, 10, None, 15)),
+        ("v1.4_out_cam", {}, ("v2x-175", 48_152, None, None, None, None, 2)),
         (
             "v1.4_in_cam",
             {"stationID": 5},
-            Cam(5, 13_190, (40.62834930419922, -8.654390335083008), 8.7, None),
+            ("v2x-5", 13_190, (40.62834930419922, -8.654390335083008), 8.7, None, 153, 5),
         ),
     ],
 )
 def test_vanetzas_own_cams_decode(name, station, expected):
     document = json.loads(outside_data(f"v2x/vanetza/{name}.json").read_text())
-    assert vanetza.decode_cam(json.dumps(document | station).encode()) == expected
+    assert vanetza.decode_cam(json.dumps(document | station).encode()) == ("cam", *expected)
 
 
 @pytest.mark.parametrize(
@@ -244,7 +247,7 @@ def test_undecodable_input_is_counted_and_named(topic, payload, cause):
 
 def test_other_and_retained_messages_are_only_counted():
     road = Road()
-    road.hear(frame(20, bytes(37)))
+    road.hear(frame(31, bytes(37)))
     road.hear(request(7))
     road.carry(road.gateway.receive(Message(IN, request(7, package(AT)), retain=True), NOW))
     assert (road.gateway.counts.other_messages, road.radio, road.traffic) == (3, [], [])

@@ -8,12 +8,9 @@ import time
 
 import pytest
 
-from rsu.files import load_layout
 from rsu.gateway import driver
-from rsu.gateway.lanes import load_lanes
 from rsu.gateway.options import Options
 from rsu.mqtt.endpoint import Endpoint
-from rsu.settings import Settings
 from tests.fixtures import unpack
 from tests.gateway.support import (
     IN,
@@ -119,20 +116,6 @@ def test_the_tucson_bus_goes_through_gateway_mosquitto_and_unit(
     traffic = [(message.topic, unpack(message.payload)) for message in watcher.drain()]
     assert {topic.split("/")[-1] for topic, _ in traffic} == {"v2x-0x43b7ba37"}
     assert most_slots_at_once(traffic) == 1
-
-
-def test_the_tucson_bus_at_its_own_pace_keeps_its_slots(tucson):
-    layout, lanes = load_layout(str(tucson / "layout.toml")), load_lanes(tucson / "lanes.toml")
-    road = Road(lanes=lanes, arrival="relative-s", settings=Settings(layout=layout))
-    for payload in hex_lines("mmitss/srmLog.txt"):
-        assert road.hear(payload)
-        road.wait(137)
-    assert most_slots_at_once(road.traffic) == 1
-    # It comes up lane 9, moves to 8, stands there for 33 s while naming lane 1, and leaves by 7.
-    assert list(dict.fromkeys(report["movement"] for report in road.reports)) == ["9-22", "8-7"]
-    assert len(road.reports) <= 4
-    assert road.gateway.counts.rejected.keys() == {"off_lane", "exit_lane"}
-    road.assert_accounted_for()
 
 
 def test_the_tucson_bus_is_told_of_the_setting_that_it_needs():

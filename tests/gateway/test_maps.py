@@ -140,7 +140,7 @@ def test_lanes_by_offset_or_by_degrees_are_placed_and_unknown_ways_are_named(tmp
         (mapem(junction(), junction(2)), "1, 2: choose one with --junction-id"),
         (mapem(junction())[:60], "no whole MapData"),
         (frame(29, bytes(20)), "a J2735 message of type 29"),
-        (bytes(70_000), "limit of 65,536"),
+        (bytes(2**21 + 1), "limit of 2"),
     ],
     ids=["several", "cut", "srm", "large"],
 )
