@@ -118,6 +118,9 @@ _senses_options = group(
     metavar="N",
     help="How many seeds, counting up from --seed.  [default: 1]",
 )
+@click.option(
+    "--via-gateway", is_flag=True, help="Vehicles speak only ETSI's UPER, through the gateway."
+)
 @click.option("--no-slots", is_flag=True, help="Let all drive on unasked, to test the judges.")
 @click.option(
     "--out",

@@ -11,6 +11,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from rsu.cli.fleet_options import StrategyFlags
+from rsu.cli.gateway_options import need_extra
 from rsu.cli.outcomes import slots_file
 from rsu.cli.output import note, print_json, progress, say
 from rsu.cli.sumo_junction import JunctionFlags
@@ -54,6 +55,7 @@ class Job:
     compare: bool
     seeds: int
     no_slots: bool
+    via_gateway: bool
     out: Path | None
     overwrite: bool
     plot: Path | None
@@ -69,6 +71,8 @@ class Job:
 
     def do(self, *, layout_only: bool) -> None:
         self._check_flags()
+        if self.via_gateway:
+            need_extra()
         settings, policy = self.unit_flags.resolve()
         if "seed" not in self.unit_flags.given:
             settings = replace(settings, seed=settings.seed % 1_000_000)
@@ -137,6 +141,12 @@ class Job:
             (
                 self.no_slots and self.senses != EXACT,
                 "--position-error-m, --speed-error and --sight-only are for vehicles on slots",
+            ),
+            (
+                self.via_gateway
+                and (live or talk or self.no_slots or self.shares or "emergency" in given),
+                "--via-gateway runs honest vehicles in process, on a perfect link: it does not go "
+                "with --broker, --no-slots, --shares, --emergency, strategies, loss or delay",
             ),
             (self.plot and not self.compare, "--plot needs --compare"),
             (self.overwrite and not self.out, "--overwrite needs --out"),
@@ -219,6 +229,7 @@ class Job:
                 write_slot,
                 trouble=self._trouble,
                 senses=self.senses,
+                via_gateway=self.via_gateway,
             )
             for seed in seeds:
                 folder = (self.out or series.work) / (f"seed-{seed}" if self.seeds > 1 else "")
@@ -250,6 +261,7 @@ class Job:
             "kept_signals": series.study.kept,
             "turns_limited": series.study.turns_limited,
             "connected": self.connected,
+            "via_gateway": self.via_gateway,
             **asdict(total),
             "runs": [{"seed": seed, **asdict(run)} for seed, run in series.runs.items()],
         }

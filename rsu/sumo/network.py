@@ -13,8 +13,6 @@ ROAD_MPS = 13.89
 
 # netconvert's own widths.
 _LANE_M, _SIDEWALK_M = 3.2, 2.0
-# With netconvert's 4 m for both, people wait where the flank of a car that turns would hit them.
-_KERB_RADIUS_M, _CROSSING_M = 8.0, 2.5
 
 
 def write_xml(root: ET.Element, path: Path) -> Path:
@@ -31,8 +29,7 @@ def entry_index(junction: FourArm, link: Link) -> int:
 def write_network(junction: FourArm, stem: Path) -> Path:
     """With a signal. If it has a crossing, every arm has a sidewalk on both sides."""
     nodes, edges, links = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
-    corners = {"radius": str(_KERB_RADIUS_M)} if junction.crossings else {}
-    ET.SubElement(nodes, "node", corners, id=CENTRE, x="0", y="0", type="traffic_light")
+    ET.SubElement(nodes, "node", id=CENTRE, x="0", y="0", type="traffic_light")
     for name, arm in junction.arms.items():
         end = OUTWARD[name] * ARM_M
         ET.SubElement(nodes, "node", id=name, x=f"{end.real + 0:g}", y=f"{end.imag + 0:g}")
@@ -41,9 +38,7 @@ def write_network(junction: FourArm, stem: Path) -> Path:
             roads = [f"from-{name}"] * bool(arm.entries) + [f"to-{name}"] * bool(
                 junction.exits(name)
             )
-            ET.SubElement(
-                links, "crossing", node=CENTRE, edges=" ".join(roads), width=str(_CROSSING_M)
-            )
+            ET.SubElement(links, "crossing", node=CENTRE, edges=" ".join(roads))
     for link in junction.links:
         ends = {"from": f"from-{link.arm}", "to": f"to-{link.goal}"}
         lanes = entry_index(junction, link), link.goal_lane + bool(junction.crossings)

@@ -20,7 +20,7 @@ _STANDING_MPS = 0.5
 _STOP_GAP_M = 1.0
 # How far a person reaches from its place, how far it may veer in a metre, and for how long its way
 # is foreseen.
-_BODY_M, _VEER, _FORESIGHT_S = 0.4, 0.4, 6.0
+_BODY_M, _VEER, _FORESIGHT_S = 0.25, 0.4, 6.0
 
 
 class Bystanders:

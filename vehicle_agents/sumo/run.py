@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 from msgspec.structs import asdict, replace
 
@@ -22,6 +23,7 @@ from rsu.sumo.lamps import Display
 from rsu.sumo.study import Study, log_path
 from rsu.sumo.summary import Summary, collided, read_journeys, worst
 from rsu.sumo.wayside import Wayside, Wire
+from rsu.sumo.zones import Site
 from rsu.trips import Outcome
 from rsu.unit import Unit
 from vehicle_agents.channel import Channel
@@ -32,6 +34,9 @@ from vehicle_agents.sumo.drivers import Drivers
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.sumo.senses import EXACT, Senses
 from vehicle_agents.trouble import Trouble
+
+if TYPE_CHECKING:
+    from vehicle_agents.sumo.onboard import OnBoard
 
 MIN_HORIZON_MS = 20_000
 # The least values, other than 0, of two settings that driving vehicles can keep to.
@@ -45,7 +50,8 @@ _JAM_CHECK_MS = 10_000
 class Options:
     """`on_progress` is told how many vehicles have arrived. With `record`, each site has a log.
 
-    Of `trouble`, only the stalls apply.
+    Of `trouble`, only the stalls apply. With `via_gateway`, vehicles speak UPER over a perfect
+    link.
     """
 
     mix: Mix = ALL_HONEST
@@ -56,6 +62,7 @@ class Options:
     on_progress: OnProgress = unwatched
     trouble: Trouble = Trouble()  # noqa: RUF009
     senses: Senses = EXACT
+    via_gateway: bool = False
 
 
 def check_settings(settings: Settings) -> None:
@@ -213,6 +220,12 @@ class Drive:
         )
 
 
+def _on_board(engine: Engine, study: Study, site: Site, unit: Unit) -> "OnBoard":
+    from vehicle_agents.sumo.onboard import OnBoard  # It needs the extra `v2x`.
+
+    return OnBoard(engine.api, study, site, unit)
+
+
 def run(
     study: Study,
     settings: Settings,
@@ -236,13 +249,17 @@ def run(
             checkers.append(SafetyChecker(unit.settings))
             unit.taps.append(checkers[-1].tap)
             network = Network(unit, impairment, overhear=True)
-            radio = Radio(site, network, Channel(name, unit.settings, policy), settings.seed)
+            channel = Channel(name, unit.settings, policy)
+            on_board = _on_board(engine, study, site, unit) if options.via_gateway else None
+            radio = Radio(site, on_board or network, channel, settings.seed)
             if study.has_lamps(site):
-                wires[site.junction.id] = Cabinet(network, radio)
+                wires[site.junction.id] = on_board or Cabinet(network, radio)
             radio.on_outcome.append(lambda _, outcome: options.on_outcome(outcome))
             if options.record:
                 recorder = stack.enter_context(Recorder(log_path(study, site, folder), unit))
-                radio.on_outcome.append(recorder.note_outcome)
+                radio.on_outcome.append(
+                    on_board.noting(recorder) if on_board else recorder.note_outcome
+                )
             radios.append(radio)
         drive = Drive(study, engine, radios, wires, settings.seed, options)
         while not drive.finished:
