@@ -1,7 +1,7 @@
-"""What the two pages cost for 10,000 vehicles, against a tenth as many.
+"""What the two pages cost for a day of 36,000 vehicles, against a tenth as many.
 
 The logs are of a simulated four-way junction at 1,500 vehicles an hour. Times are CPU times, and
-leave out the browser.
+leave out the browser. As in `rsu report`, a long log's policies are compared on its busiest hour.
 """
 
 import random
@@ -39,7 +39,7 @@ def _measure(figures: Figures, folder: Path, vehicles: int) -> float:
     with Recorder(log, unit) as recorder:
         simulate(unit, Poisson(unit.settings, 1500, vehicles), on_outcome=recorder.note_outcome)
     alone_s = _cpu_s(lambda: write_report(log, out, compare=False))
-    compared_s = _cpu_s(lambda: write_report(log, out))
+    compared_s = _cpu_s(lambda: write_report(log, out, compare="peak"))
     size = f"{out.stat().st_size / 1e6:.2f} MB"
     figures.show(f"{vehicles:,} vehicles: report", f"{compared_s:.1f} s, {size}")
     figures.show("  with --no-compare", f"{alone_s:.1f} s")
@@ -56,7 +56,7 @@ def _measure(figures: Figures, folder: Path, vehicles: int) -> float:
 
 def main() -> None:
     with Figures(__doc__) as figures, tempfile.TemporaryDirectory() as folder:
-        most = 500 if figures.quick else 10_000
+        most = 500 if figures.quick else 36_000
         short_s, long_s = (_measure(figures, Path(folder), count) for count in (most // 10, most))
         # A quick run's logs are shorter than the stretch that a seek plays, so no ratio holds.
         if not figures.quick:

@@ -53,6 +53,8 @@ def command(
     else:
         for sentence in reported.notes:
             note(sentence)
+        if compare_all and not reported.policies:
+            note("The policies could not be compared. The report says why.")
         for name, flows in reported.flows.items():
             for overload in flows.overloads:
                 note(f"At {name!r}: " * (len(reported.flows) > 1) + warning(overload))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from rsu.errors import InputError
 from rsu.logs.entries import Entry, Noted, messages_in
 from rsu.logs.log import Log
 from rsu.logs.replay import Replay
@@ -72,6 +73,11 @@ def compare_policies(
     found: Findings, hour_ms: tuple[int, int] | None, on_progress: OnProgress
 ) -> Comparison:
     """Raises InputError if the policies cannot be run on this log."""
+    if found.lit:
+        raise InputError(
+            "the lights would have acted otherwise under another policy, and a log cannot tell "
+            "how. Run the same traffic again with each --policy"
+        )
     whole, log, selection = found.replay, found.replay.log, EVERYTHING
     if hour_ms is not None:
         log = _Excerpt(log, hour_ms[0] - MARGIN_MS, hour_ms[1] + MARGIN_MS)

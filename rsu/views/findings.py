@@ -95,6 +95,10 @@ class Findings:
         return _TRUE_SIDES if self.true_times else _SEEN_SIDES
 
     @property
+    def lit(self) -> bool:
+        return any(lights.shown() for lights in self.lights.values())
+
+    @property
     def zone(self) -> str:
         """What follows a clock time. A simulation, whose unit sends a status only to tell of an
         incident, has the times of its input, and that seldom names a zone."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from rsu.flows import Flows
+from rsu.four_arm import FOUR_ARM
 from rsu.logs.replay import Replay
 from rsu.logs.selection import is_dated, moment
 from rsu.results import Results, Score
@@ -93,7 +94,7 @@ def sections(
         "timeline": timeline,
         "data": timeline._asdict()
         | {"junctions": drawings.all, "plans": plans, "zone": found.zone},
-        "lit": bool(found.lights),
+        "lit": found.lit,
         "trips": found.trips,
         "max_drawn": MAX_DRAWN,
         "dated": is_dated(replay.log.start_ms) and not found.zone,
@@ -163,7 +164,9 @@ def _facts(found: Findings) -> list[str]:
     ]
     if log.exact:
         layout = log.settings.layout
-        facts.append(f"layout {layout.spec or layout.name}")
+        facts.append(
+            f"layout {layout.spec if layout.name == FOUR_ARM and layout.spec else layout.name}"
+        )
     else:
         facts.append(f"captured from outside ({log.format})")
     if log.start_ms is not None and replay.end_ms is not None:
@@ -231,7 +234,7 @@ def _settings(replay: Replay) -> list[tuple[str, str]]:
     """Without the seed: a report is passed around, and the seed foretells a live unit's coins."""
     each = [replay.settings_at(name) for name in replay.intersections[:MAX_GROUPS]]
     values = {"policy": [it.policy for it in each]} if replay.log.exact else {}
-    values["layout"] = [it.layout.name for it in each]
+    values["layout"] = [it.layout.spec or it.layout.name for it in each]
     for name in ("tick", "crossing", "window", "lead", "horizon"):
         values[name] = [f"{getattr(it, f'{name}_ms'):,} ms" for it in each]
     return [(name, " / ".join(list(dict.fromkeys(v))[:8])) for name, v in values.items() if v]

@@ -154,7 +154,7 @@ def test_ten_thousand_vehicles_at_several_intersections(tmp_path, visit):
     settings = {"layout": FOUR_WAY, "policy": "fcfs", "window_ms": 0}
     log = write_log(tmp_path / "big.log", timed, intersections=places, **settings)
     out = report_of(log, compare=False)
-    assert out.stat().st_size < 1_000_000
+    assert out.stat().st_size < 200_000
     page = visit(out)
     assert [row[3] for row in table(page, "#places").values()] == ["5,000", "5,000"]
     page.click("#whole")

@@ -58,7 +58,8 @@ function timeTicks(from, to, most) {
   const ticks = [];
   for (let at = Math.ceil(from / step) * step; at <= to && ticks.length < 100; at += step) {
     const day = isDate(at) && at % 86_400_000 === 0;
-    ticks.push([at, day ? dateText(at) : clockText(at)]);
+    const text = isDate(at) && step >= 60_000 ? clockText(at).slice(0, 5) : clockText(at);
+    ticks.push([at, day ? dateText(at) : text]);
   }
   return ticks;
 }

@@ -87,7 +87,7 @@ function drawGreens(pen, lights, { head, crossing, top, height }, view, x) {
     const from = Math.max(start, x(view.from));
     if (amber - from < 36 || height < 14) continue;
     setFont(pen, 10, 600);
-    write(pen, crossing ? "walk" : "green", amber - 3, high + 7.5, colours.good, "right");
+    write(pen, crossing ? "walk" : "green", from + 3, low - 6, colours.good);
   }
   if (x(view.from + 10_000) - x(view.from) < 20) return;
   const held = ["held", "occupied"].flatMap((it) => lights.between(it, head, view.from, view.to));

@@ -201,7 +201,8 @@ function drawWish(pen, vehicle, row, x, spots) {
   const colour = inkOf(vehicle);
   spots.push([at, row.mark, vehicle]);
   if (vehicle.start === null && !vehicle.waiting) return drawCross(pen, at, row.mark, row.size);
-  if (vehicle.asked !== null && vehicle.asked !== vehicle.desired) {
+  const claims = vehicle.kind === "slot" || vehicle.marked;
+  if (claims && vehicle.asked !== null && vehicle.asked !== vehicle.desired) {
     const other = x(vehicle.asked);
     const ink = vehicle.marked ? colours.orangeInk : colours.muted;
     line(
