@@ -187,7 +187,7 @@ def test_the_layout_has_the_arms_and_lanes_that_the_traffic_needs(converted):
     assert result.by_movement() == {"south-straight": 400, "south-left": 1, "north-straight": 280}
     assert result.says("U-turns count as left turns: 1") and result.says("2 cells with no count")
     built = load_layout("four-arm:lanes=3,left-hand")
-    assert converted("Time,Movement,Length_m\n7:00:01,NBT,40\n").says("get no slot: 1")
+    assert converted("Time,Movement,Length_m\n7:00:01,NBT,40\n").says("limit of 26 m: 1")
     result = converted(text, layout=built)
     assert result.layout == built and result.by_movement()["south-right"] == 1
 

@@ -37,7 +37,7 @@ COUNTS = [
     b'15 Minute Counts\nDATE,TIME,INTID,NBL,NB Peds,Total\n5/13/2024,="0745",1,3,*,3\n'
     b"5/13/2024,800,1,4,2,6\nTotal,,,7,2,9\n",
     b"Start,End,Class,From,To,Volume\n2024-05-13T08:00-04:00,2024-05-13T08:05-04:00,Bus,N,E,2\n",
-    b"Period ending;Channel 1;Cars\n07:15;1;2\n07:30;3;4\n",
+    b"Period ending;Buses;Cars\n07:15;1;2\n07:30;3;4\n",
     b"Date,Time,Lane,Class,Length (m)\n11/6/2023,11:59:45 PM,1,3,4.5\n11/7/2023,0:00:01,2,2,\n",
     b"time_s,movement\n1.5,a\n20,b\n",
     b"TimeStamp,EventId,Parameter\n2024-05-13 15:00:00.1,82,2\n2024-05-13 15:00:00.5,81,2\n",

@@ -68,10 +68,8 @@ def convert(
         layout = matching_layout(streams.values(), peaks, account)
         if len(layout.movements) > 1:
             layout = replace(layout, name=printable(account.site or path.stem)[:128])
-    if too_long := entries.counts[entries.lengths_m > (layout.max_length_m or np.inf)].sum():
-        account.assumed.append(
-            f"Vehicles over the layout's {layout.max_length_m:g} m get no slot: {too_long:,}."
-        )
+    if layout.max_length_m:
+        _shorten(entries, layout.max_length_m, choices, account)
     if choices.seed is not None and account.kind != "counts":
         account.assumed.append("--seed changes nothing, since each vehicle has its own time.")
     seed = DEFAULT_SEED if choices.seed is None else choices.seed
@@ -177,6 +175,14 @@ def _entries(
         movements[order],
         lengths_m[order],
     )
+
+
+def _shorten(entries: _Entries, most_m: float, choices: Choices, account: Account) -> None:
+    if max(choices.lengths_m.values(), default=0) > most_m:
+        raise InputError(f"--length is over the layout's limit of {most_m:g} m")
+    if count := entries.counts[entries.lengths_m > most_m].sum():
+        entries.lengths_m.clip(max=most_m, out=entries.lengths_m)
+        account.assumed.append(f"Vehicles cut to the layout's limit of {most_m:g} m: {count:,}.")
 
 
 def _peaks_per_hour(
