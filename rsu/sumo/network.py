@@ -11,8 +11,10 @@ CENTRE = "centre"
 ARM_M = 250
 ROAD_MPS = 13.89
 
-# netconvert's own widths.
-_LANE_M, _SIDEWALK_M = 3.2, 2.0
+# netconvert's own widths, and the radius of its corners.
+_LANE_M, _SIDEWALK_M, _CORNER_M = 3.2, 2.0, 4.0
+_VAN_M, _WIDEST_CORNER_M = 6.0, 15.0
+_CROWD_PER_HOUR = 1000
 
 
 def write_xml(root: ET.Element, path: Path) -> Path:
@@ -26,14 +28,20 @@ def entry_index(junction: FourArm, link: Link) -> int:
     return link.lane + bool(junction.crossings)
 
 
-def write_network(junction: FourArm, stem: Path) -> Path:
-    """With a signal. If it has a crossing, every arm has a sidewalk on both sides."""
+def write_network(junction: FourArm, stem: Path, longest_m: float, people_per_hour: float) -> Path:
+    """With a signal. If it has a crossing, every arm has a sidewalk on both sides.
+
+    As on a real street, long vehicles get wider corners and crowds get wider sidewalks, or else
+    the former would mount the kerb and the latter spill over it.
+    """
+    corner_m = _CORNER_M if longest_m <= _VAN_M else min(longest_m, _WIDEST_CORNER_M)
+    sidewalk_m = _SIDEWALK_M * (2 if people_per_hour > _CROWD_PER_HOUR else 1)
     nodes, edges, links = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
     ET.SubElement(nodes, "node", id=CENTRE, x="0", y="0", type="traffic_light")
     for name, arm in junction.arms.items():
         end = OUTWARD[name] * ARM_M
         ET.SubElement(nodes, "node", id=name, x=f"{end.real + 0:g}", y=f"{end.imag + 0:g}")
-        edges.extend(_edges(junction, name))
+        edges.extend(_edges(junction, name, sidewalk_m))
         if arm.crossing:
             roads = [f"from-{name}"] * bool(arm.entries) + [f"to-{name}"] * bool(
                 junction.exits(name)
@@ -49,13 +57,13 @@ def write_network(junction: FourArm, stem: Path) -> Path:
         *("-n", write_xml(nodes, stem.with_suffix(".nod.xml"))),
         *("-e", write_xml(edges, stem.with_suffix(".edg.xml"))),
         *("-x", write_xml(links, stem.with_suffix(".con.xml"))),
-        *("-o", net, "--no-turnarounds"),
+        *("-o", net, "--no-turnarounds", "--default.junctions.radius", corner_m),
         *["--lefthand"] * junction.left_hand,
     )
     return net
 
 
-def _edges(junction: FourArm, arm: str) -> list[ET.Element]:
+def _edges(junction: FourArm, arm: str, sidewalk_m: float) -> list[ET.Element]:
     edges, sidewalks = [], bool(junction.crossings)
     way_in, way_out = junction.kerbs(arm)
     entries, exits = junction.arms[arm].entries, junction.exits(arm)
@@ -74,5 +82,5 @@ def _edges(junction: FourArm, arm: str) -> list[ET.Element]:
             edge.set("shape", " ".join(f"{p.real:.2f},{p.imag:.2f}" for p in points))
         if sidewalks:
             edge.set("disallow", "pedestrian")
-            ET.SubElement(edge, "lane", index="0", allow="pedestrian", width=str(_SIDEWALK_M))
+            ET.SubElement(edge, "lane", index="0", allow="pedestrian", width=str(sidewalk_m))
     return edges

@@ -39,6 +39,7 @@ class Traffic(NamedTuple):
 
     routes: ET.Element
     per_hour: dict[str, float]
+    longest_m: float = _CAR_M
 
 
 def made_up(
@@ -116,7 +117,7 @@ def from_trips(junction: FourArm, trips: Sequence[Trip]) -> Traffic:
     for depart_s, user in users:
         user.set("depart", f"{depart_s - users[0][0]:.2f}")
         routes.append(user)
-    return Traffic(routes, per_hour)
+    return Traffic(routes, per_hour, max(float(kind.attrib["length"]) for kind in types.values()))
 
 
 def _walk(person: ET.Element, arm: str, side: int) -> None:

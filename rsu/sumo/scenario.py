@@ -104,7 +104,9 @@ def four_arm(
     else:
         traffic = from_trips(junction, trips)
     stem = folder / "four-arm"
-    net, config = write_network(junction, stem), ET.Element("configuration")
+    people = sum(traffic.per_hour.get(name, 0) for name in junction.crossings)
+    net = write_network(junction, stem, traffic.longest_m, people)
+    config = ET.Element("configuration")
     if timed:
         retime(net, junction, traffic.per_hour)
     routes = write_xml(traffic.routes, stem.with_suffix(".rou.xml"))

@@ -130,3 +130,14 @@ def test_the_fixed_plan_gives_the_busy_road_its_time_and_beats_the_default(tmp_p
     north_s, _, east_s, _ = (int(p.get("duration")) for p in ET.parse(scenario.net).iter("phase"))
     assert north_s > 2.5 * east_s >= 12.5
     assert delays_s[1] < 0.7 * delays_s[0]
+
+
+def test_a_lorry_gets_a_wider_corner_and_a_crowd_a_wider_sidewalk(tmp_path):
+    def sizes(**traffic):
+        net = sumolib.net.readNet(str(four_arm(tmp_path, **traffic).net))
+        edge = net.getEdge("from-north")
+        return round(250 - edge.getLength(), 1), edge.getLane(0).getWidth()
+
+    trips = ([Trip("a", 0, 0, "north-left", length_m=m)] for m in (6, 12, 25))
+    assert [sizes(trips=one)[0] for one in trips] == [7.2, 15.2, 18.2]
+    assert [sizes(pedestrians_per_hour=rate)[1] for rate in (300, 3000)] == [2, 4]
