@@ -43,9 +43,8 @@ def write_network(junction: FourArm, stem: Path, longest_m: float, people_per_ho
         ET.SubElement(nodes, "node", id=name, x=f"{end.real + 0:g}", y=f"{end.imag + 0:g}")
         edges.extend(_edges(junction, name, sidewalk_m))
         if arm.crossing:
-            roads = [f"from-{name}"] * bool(arm.entries) + [f"to-{name}"] * bool(
-                junction.exits(name)
-            )
+            counts = {f"from-{name}": arm.entries, f"to-{name}": junction.exits(name)}
+            roads = [edge for edge, count in counts.items() if count]
             ET.SubElement(links, "crossing", node=CENTRE, edges=" ".join(roads))
     for link in junction.links:
         ends = {"from": f"from-{link.arm}", "to": f"to-{link.goal}"}
