@@ -172,7 +172,6 @@ def _instead(name: str, layout: Layout) -> str:
 
 def _strategy(name: str, strategies: Collection[str] | None) -> str:
     names = list(dict.fromkeys([*BUILT_IN_NAMES, "strategic", *(strategies or ())]))
-    names += [UNCONNECTED, PEDESTRIAN]
     if known := same_name(_readable(name, "strategy"), names):
         return known
     if known := same_name(name, [UNCONNECTED, PEDESTRIAN]):

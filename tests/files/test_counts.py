@@ -103,7 +103,7 @@ def parquet(**columns):
         WIDE.replace(",", ";").replace("2024-05-13", "13.05.2024").encode("utf-16"),
         'Counts\n15 Minute Counts\nDATE,TIME,INTID,NBL,NBT,EBT\n5/13/2024,="0700",1,3,*,5,\n'
         '5/13/2024,="0715",1,4,*,0,\n',
-        "Start time:,7:00 AM\nDate,Time,NB Left,Eastbound Thru,Total\n,,veh,veh,veh\n"
+        "Start time:,7:00 AM\nDate,Time,NB Left,Eastbound Thru Volume,Total\n,,veh,veh,veh\n"
         "20240513,715,4,,4\n20240513,700,3.0,5,8\nTotal,,7,5,12\nShare,,58,42,100\n",
         "Date,Period,NBL,EBT\n2024-05-13,07:00-07:15,3,5\n2024-05-13,7:15 - 7:30 AM,4,0\n",
         "Period ending,NBL,EBT\n2024-05-13 07:15,3,5\n2024-05-13 07:30,4,0\n",
@@ -293,6 +293,7 @@ def test_the_end_of_summer_time_folds_no_hour_onto_another(converted):
         ("Time,NBT\n7,1\n8,1\n", {}, "may be hours, minutes or seconds"),
         ("Time,NBT\n12:30,1\n12:45,1\n1:00,1\n", {}, "Add AM and PM"),
         ("Time,NBT\n23:45,1\n00:00,1\n", {}, "Add a column of dates"),
+        ("Time\n1715612406.6\n", {}, "--column seconds=HEADING"),
         ("Time\n745\n", {}, "no clear time of day"),
         ("Date,Time,NBT\n5/6/2024,07:00,1\n5/7/2024,07:00,1\n", {}, "line 2: .*--date-order"),
         ("Date,Time,NBT\n13/5/2024,07:00,1\n5/14/2024,07:00,1\n", {}, "line 3: .* day first"),

@@ -148,7 +148,7 @@ class Clock:
         return round(value * unit_ms)
 
     def _reading(self, day: str, cell: str) -> Reading:
-        if ":" not in cell and (number := re.fullmatch(r"(\d+)([.,]0+)?", cell)):
+        if ":" not in cell and (number := re.fullmatch(r"(\d+(?:[.,]\d+)??)([.,]0+)?", cell)):
             cell = self._with_colons(number[1], dated=bool(day))
         elif self._counts or cell[-1:] in "mM.":
             cell = _with_seconds(cell)
@@ -157,7 +157,7 @@ class Clock:
         return _timestamp(cell)
 
     def _with_colons(self, digits: str, *, dated: bool) -> str:
-        if self._heading.startswith("hour") and len(digits) <= 2:
+        if self._heading.startswith("hour") and digits.isdigit() and len(digits) <= 2:
             return f"{digits}:00:00"
         if not HHMM.fullmatch(digits) or not (self._counts or dated):
             raise BadTime(

@@ -63,6 +63,7 @@ _TITLE = re.compile(
 )
 # Synchro's names for a fifth arm's movements, and for a second turn to one side.
 _ODD_WAY = re.compile(r"([ns][ew]b?|[nesw]b)[ltru]\d?")
+_FILLERS = ("count", "volume", "vol", "veh")
 _KEPT_AS_TEXT = re.compile(r"""="(.*)"|'(\d.*)""")
 
 Parts = tuple[tuple[str, str], ...]
@@ -275,7 +276,7 @@ def _label_of(heading: str) -> Label | None:
     """Of a heading such as `NBL`, `Left`, `Channel 2`, `Trucks` or `n_appr_bus_l`."""
     if channel := CHANNEL.fullmatch(key_of(heading)):
         return Label((("lane", f"{channel[1]}-{int(channel[2])}"),))
-    words = re.split(r"[\s_]+", heading)[:8]
+    words = [word for word in re.split(r"[\s_]+", heading) if key_of(word) not in _FILLERS][:8]
     spans = sorted(itertools.combinations(range(len(words) + 1), 2), key=lambda s: s[0] - s[1])
     for begin, end in [*spans, (0, 0)]:
         kind, rest = " ".join(words[begin:end]), " ".join(words[:begin] + words[end:])

@@ -285,7 +285,8 @@ class Tally:
             sentences += self._detectors.gaps(self.labels)
         columns = self.columns
         if unread := [n for n in columns.unread() if columns.headings[n] or self.first_row[n]]:
-            hint = " To count one, give its heading to --map or --length."
-            hint *= columns.wide and bool(self.may_count(self.first_row))
+            numbers = map(columns.name, self.may_count(self.first_row))
+            hint = " If one counts other traffic, give its heading to --map or --length."
+            hint *= columns.wide and not all(map(_SUMMARY.search, numbers))
             sentences.append(f"Columns: {listed(map(columns.name, unread), 40)}.{hint}")
         return sentences
