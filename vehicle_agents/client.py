@@ -71,6 +71,8 @@ class Client:
     Times are milliseconds on `clock`, which gives seconds. The client converts to and from the
     unit's clock, reconnects, and resends until it is answered. Make one call at a time, beside
     `revoked`. `policy` is for a strategy that plays against a policy that is not built in.
+
+    Against a unit that ignores probes, a slot rests on its status, and a warning is logged.
     """
 
     def __init__(
@@ -165,7 +167,8 @@ class Client:
     ) -> Slot:
         """Report, and wait for the slot. Any earlier slot is void from now. Raises Rejected.
 
-        The vehicle may cross the line from the slot's start until `hold_ms` later.
+        The vehicle may cross the line from the slot's start until `hold_ms` later. If this call is
+        cancelled, so is the report, unless you ask again within a second.
         """
         session, vehicle = self._parts()
         if movement is not None and len(movement) > _MAX_MOVEMENT_CHARS:
@@ -235,7 +238,7 @@ class Client:
         return held.loss
 
     async def cancel(self) -> None:
-        """Give up the slot or the waiting report."""
+        """Give up the slot or the waiting report. It waits for an answer as `done` does."""
         session, vehicle = self._parts()
         await self._release(vehicle.cancel(session.now_ms()))
 
@@ -248,7 +251,8 @@ class Client:
             raise Rejected(*_cause(answer))
 
     async def done(self) -> None:
-        """Say that the vehicle has left the junction."""
+        """Say that the vehicle has left the junction. It waits 10 s for an answer, or without end
+        after `blocked` or under `done_within_ms`."""
         session, vehicle = self._parts()
         await self._release(vehicle.done(session.now_ms()))
         self._blocked = False

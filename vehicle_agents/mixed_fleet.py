@@ -152,15 +152,15 @@ class MixedFleet(Fleet):
         self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int
     ) -> list[Message]:
         street, name = self._street, trip.vehicle
+        connected = strategy is not _ON_FOOT and strategy is not _UNCONNECTED
         try:
             body = street.sight.body(trip)
+            if (lane := self._channel.separation.lanes[body.movement]) is None:
+                raise InputError("its movement has no lane")
         except InputError as error:
-            raise InputError(f"{name!r} has no place among the lights: {error}") from None
-        connected = strategy is not _ON_FOOT and strategy is not _UNCONNECTED
-        if (lane := self._channel.separation.lanes[body.movement]) is None:
-            if not connected:
-                raise InputError(f"{name!r} is not connected, and its movement has no lane")
-            return super()._start(trip, strategy, tricks, now_ms)
+            if connected:  # That is for the unit to answer.
+                return super()._start(trip, strategy, tricks, now_ms)
+            raise InputError(f"{name!r} cannot go by the lights: {error}") from None
         street.sees_vehicles |= strategy is _UNCONNECTED
         self._users[name] = street.join(trip, body, lane)
         if connected:

@@ -161,7 +161,8 @@ fleet_options = group(
     FleetFlags,
     demand={
         "type": FILE,
-        "help": "A table of vehicles, with `desired` in seconds or as a timestamp.",
+        "help": "A table of vehicles, with `desired` in seconds or as a timestamp. "
+        "A row on a crossing is a pedestrian.",
     },
     date_order=DATE_ORDER,
     rate={
@@ -211,7 +212,7 @@ _TROUBLES = {
     "clock_error_ms": "Each vehicle's clock is off by up to this much.",
     "clock_step_ms": "It steps once by up to this much, while it asks or holds its slot.",
     "drift_ppm": "It runs fast or slow by up to this much.",
-    "no_shows": "The share of vehicles that vanish with their grant.",
+    "no_shows": "The share of slot holders that vanish with their grant.",
     "stalls": "The share that stall in the junction, and say `blocked`.",
     "stall_ms": "For up to this long.",
     "late": "The share that enter late.",
@@ -219,7 +220,7 @@ _TROUBLES = {
     "emergencies": f"The share that are named {EMERGENCY_PREFIX}* and say `emergency`.",
     "hold_ms": "The hold that every vehicle asks for.",
     "braking_ms": "A vehicle this near to its slot can no longer stop.",
-    "restart_every_s": "The unit restarts this often, on average.",
+    "restart_every_s": "The unit restarts this often on average, and is down for up to 3 s.",
     "reboots": "The share of its restarts that give it another clock.",
 }
 _NEEDS = {"stall_ms": "stalls", "late_ms": "late", "reboots": "restart_every_s"}

@@ -21,7 +21,7 @@ from rsu.trips import PEDESTRIAN, UNKNOWN_STRATEGY, Outcome
 slots_option = click.option(
     "--slots",
     type=FILE,
-    help="Write a CSV with a row for each who got a slot, or went by a lamp.",
+    help="Write a CSV with a row for each slot, and for each crossing by a lamp.",
 )
 
 settle_option = click.option(

@@ -36,10 +36,15 @@ from vehicle_agents.trouble import Trouble
 @strategy_options
 @impairment_options
 @trouble_options
-@click.option("--intersection", default="sim", metavar="ID", help="Its name in logs and files.")
+@click.option(
+    "--intersection",
+    default="sim",
+    metavar="ID",
+    help="Its name in logs and files.  [default: sim]",
+)
 @settle_option
 @slots_option
-@click.option("--record", type=FILE, help="Write a log.")
+@click.option("--record", type=FILE, help="Write a log. Not with restarts.")
 @click.option("--overwrite", is_flag=True, help="Replace the log if it exists.")
 @json_option
 def command(

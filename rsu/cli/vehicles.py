@@ -48,7 +48,11 @@ from vehicle_agents.session import lights_topics, open_channel_topics, open_sess
     multiple=True,
     help="Names that say `emergency`, --prefix included. The unit must allow them too. Repeatable.",
 )
-@click.option("--seed", type=int, help="For made-up traffic.  [default: random]")
+@click.option(
+    "--seed",
+    type=int,
+    help="For made-up traffic, and who is connected or strategic.  [default: random]",
+)
 @click.option("--layout", metavar="FILE", help="The unit's layout, if it does not publish it.")
 @click.option("--policy", metavar="FILE.py:NAME", help="The unit's policy, if it is not built in.")
 @slots_option
@@ -71,7 +75,8 @@ def command(
     """Run a fleet against any unit, in real time. With no traffic flags: 10 made-up vehicles.
 
     The first vehicle reports at once. The unit's status gives the policy, layout and clock.
-    Ctrl-C ends the run early, with the results so far.
+    The run ends once all have a slot, or under --done-within-ms or lights once all have crossed.
+    Ctrl-C ends it early, with the results so far.
 
     With unconnected cars or pedestrians the fleet plays the detectors and the lamps too, and needs
     `rsu signals` running at the intersection.
