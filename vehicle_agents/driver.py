@@ -9,7 +9,7 @@ from rsu.protocol.booking import RESEND_MS
 from rsu.protocol.clock import MAX_DRIFT, UnitClock
 from rsu.safety.road import Passage
 from rsu.timers import soonest
-from rsu.trips import BY_LAMP, Outcome, moved
+from rsu.trips import BY_LAMP, Outcome, Trip, moved
 from vehicle_agents.vehicle import Vehicle
 
 # A vehicle gives up if it has no answer this long after its desired time, or after it has left.
@@ -24,7 +24,8 @@ class Conduct(NamedTuple):
 
     `own_ms` reads its steady clock at a time of the fleet's. One that `drives` listens until it is
     `stop_ms` from the line, crosses, and says `done`; any other ends with its grant. It stalls
-    after the share `stall_at` of its crossing.
+    after the share `stall_at` of its crossing. It wants its answer `decided_within_ms` of its
+    desired time.
     """
 
     clock: UnitClock | None = None
@@ -37,6 +38,7 @@ class Conduct(NamedTuple):
     late_ms: int = 0
     stall_ms: int = 0
     stall_at: float = 0.0
+    decided_within_ms: int | None = None
 
 
 class Driver:
@@ -68,8 +70,10 @@ class Driver:
 
     def start(self, now_ms: int, *, late: bool = False) -> list[Message]:
         """One that is `late` has been held up, and its true times may have passed."""
-        ask = self._ask_again if late else self.vehicle.ask
-        return self._then(ask(self._own(now_ms)), now_ms)
+        own_ms = self._own(now_ms)
+        return self._then(
+            self._ask_again(own_ms) if late else self._ask(own_ms, self._wish), now_ms
+        )
 
     def enters_at_ms(self, now_ms: int) -> int | None:
         """When it will cross the line, if it holds a slot."""
@@ -170,7 +174,16 @@ class Driver:
             earliest_ms=max(wish.earliest_ms, own_ms + wait_ms),
             desired_ms=max(wish.desired_ms, own_ms + wait_ms),
         )
-        return self.vehicle.ask(own_ms, later, decide_by_ms=own_ms if at_once else None)
+        return (
+            self.vehicle.ask(own_ms, later, decide_by_ms=own_ms)
+            if at_once
+            else self._ask(own_ms, later)
+        )
+
+    def _ask(self, own_ms: int, trip: Trip) -> list[Message]:
+        within_ms = self.conduct.decided_within_ms
+        decide_by_ms = None if within_ms is None else trip.desired_ms + within_ms
+        return self.vehicle.ask(own_ms, trip, decide_by_ms=decide_by_ms)
 
     def _act(self, own_ms: int, now_ms: int) -> list[Message]:
         if self.stage == "asking":

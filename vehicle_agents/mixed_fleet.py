@@ -16,7 +16,7 @@ from rsu.settings import is_named
 from rsu.timers import soonest
 from rsu.trips import BY_LAMP, PEDESTRIAN, UNCONNECTED, Outcome, Trip
 from vehicle_agents.channel import Channel
-from vehicle_agents.driver import CLOSED_PATIENCE_MS, STOP_MS, Driver
+from vehicle_agents.driver import CLOSED_PATIENCE_MS, STOP_MS, Conduct, Driver
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.strategies import HONEST, Strategy, Tricks
@@ -31,6 +31,9 @@ NO_GREEN = "no_green"
 _ASKING_WITH_GREENS, _ASKING_WITH_WALKS = 8, 32
 # One that has no hope of a slot asks just often enough to keep its place in the lane.
 _KEEP_PLACE_MS = 6000
+# A policy that rolls grants only near slots, and walks that are booked meanwhile go first. So a
+# vehicle that has stood this long insists on an answer.
+_DECIDED_WITHIN_MS = 10_000
 # By then the lights have gone to red, and hold nothing.
 _REST_AFTER_MS = 60_000
 _IN_RANGE_MS = round(1000 * RANGE_M / APPROACH_MPS)
@@ -147,6 +150,9 @@ class MixedFleet(Fleet):
         strategy = super()._pick(trip._replace(strategy=None) if named else trip)
         connected = drawn < self._mix.connected or is_named(trip.vehicle, self._emergency)
         return strategy if connected and not named else _UNCONNECTED
+
+    def _conduct(self, trip: Trip, now_ms: int) -> Conduct:
+        return super()._conduct(trip, now_ms)._replace(decided_within_ms=_DECIDED_WITHIN_MS)
 
     def _start(
         self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int

@@ -168,6 +168,12 @@ def test_connected_vehicle_behind_an_unconnected_one_rides_its_green():
     assert (new.start_ms - old.start_ms, later.start_ms) == (2000, 90_000)
 
 
+def test_crowd_does_not_starve_vehicles_under_a_policy_that_rolls():
+    trips = list(Poisson(Settings(layout=CROSSINGS, seed=1), 300, 20, 4000))
+    results, *_ = run(1, trips=trips, settings={"policy": "rolling"})
+    assert results.served == 20 and results.flows.vehicles.longest_delay_s < 90
+
+
 def test_nobody_waits_for_ever_at_dead_lights(monkeypatch):
     monkeypatch.setattr(Controller, "_decide", lambda it, _: setattr(it, "_wanted", 0) or ([], []))
     results, *_ = run(0, people=0, count=2)
