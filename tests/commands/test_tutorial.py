@@ -24,5 +24,6 @@ def test_the_tutorial_goes_from_counts_to_a_comparison_with_signals(tmp_path):
     rows = re.findall(r"^(\S.*?) +344 +344 +([\d.]+)", printed, re.MULTILINE)
     delays_s = {control: float(delay) for control, delay in rows}
     best_s = min(delay for control, delay in delays_s.items() if "signal" in control)
+    assert delays_s["all-way stop"] < best_s
     said = re.search(r"slots cost about (\d+) s a vehicle, and the best signal about (\d+) s", PAGE)
     assert abs(delays_s["rolling"] - int(said[1])) < 1 and abs(best_s - int(said[2])) < 1.5

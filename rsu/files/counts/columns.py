@@ -285,5 +285,5 @@ def _label_of(heading: str) -> Label | None:
         if kind and not rest:
             return Label((), kind)
         if way_of(rest) or turn_of(rest) or _ODD_WAY.fullmatch(key_of(rest)):
-            return Label((("movement", rest if kind else heading),), kind)
+            return Label((("movement", rest),), kind)
     return None
