@@ -45,6 +45,9 @@ class Truths:
         index = bisect.bisect_left(noted, asked_ms - _SKEW_MS, key=lambda it: it[0])
         return noted[index][1] if index < len(noted) else None
 
+    def knows_lamps(self, intersection: str) -> bool:
+        return intersection in self._by_lamp
+
     def by_lamp(self, intersection: str, from_ms: int, to_ms: int) -> list[Outcome]:
         """Those with no slot who crossed the line from one time up to the other, in order."""
         crossed = self._by_lamp.get(intersection, [])

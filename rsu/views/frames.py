@@ -10,7 +10,6 @@ from msgspec.structs import asdict
 
 from rsu.layout import MAX_MOVEMENTS, Layout, Movement
 from rsu.logs.announced import UNKNOWN_LAYOUT
-from rsu.logs.entries import MAX_TIME_MS
 from rsu.logs.truths import Truths
 from rsu.protocol import Status
 from rsu.results import Verdict
@@ -260,10 +259,9 @@ def _detail(
     )
     visits = [(name, place.visits[name]) for _, _, name in drawn]
     key = layout.digest()
-    # A live fleet tells of one who has no slot only once it has crossed.
-    foreseen = summary.health == "recorded" and truths.by_lamp(
-        summary.name, -MAX_TIME_MS, MAX_TIME_MS
-    )
+    # A log knows in advance of those who have no slot. A live fleet tells of each as it crosses.
+    users = true_users(truths, summary.name, place, now_ms)
+    foreseen = summary.health == "recorded" and truths.knows_lamps(summary.name)
     return Detail(
         **asdict(summary),
         now_ms=now_ms,
@@ -281,8 +279,8 @@ def _detail(
         ],
         marks=_marks(place, now_ms, movement_of),
         lights=place.lights.shown(),
-        users=true_users(truths, summary.name, place, now_ms) if foreseen else [],
-        detected=[] if foreseen else detected(place, layout, now_ms),
+        users=users,
+        detected=[] if foreseen else detected(place, layout, users, now_ms),
         left_out=sum(map(len, kinds.values())) - len(drawn),
         queued=[(printable(name), count) for name, count in queued.items()],
         rounds=[

@@ -196,7 +196,7 @@ def _crossroads(layout: Layout, queues: list[_Queue], crossings: set[str]) -> li
     crossing lies just past the stop line of the first lane that it conflicts with."""
     pairs = {(name, other) for name, it in layout.movements.items() for other in it.conflicts}
     pairs |= {(gap.first, gap.second) for gap in layout.gaps}
-    pairs |= {(zone.first, zone.second) for zone in layout.zones}
+    pairs |= {(zone.first, zone.second) for zone in layout.zones if zone.over_m is None}
     pairs |= {(second, first) for first, second in pairs}
     roads: list[list[int]] = []
     for queue, (_, names) in enumerate(queues):

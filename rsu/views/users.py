@@ -58,18 +58,25 @@ def true_users(truths: Truths, name: str, place: Place, now_ms: int) -> list[Use
     return users[:MAX_SEEN]
 
 
-def detected(place: Place, layout: Layout, now_ms: int) -> list[Detected]:
+def detected(place: Place, layout: Layout, users: list[User], now_ms: int) -> list[Detected]:
+    """Those whom detectors see, but for the `users` and those who are known by their reports."""
     lanes = place.lights.by_lane(now_ms)
+    shown: list[tuple[str | None, int | None, int | None]] = [
+        (visit.movement, *visit.slot)
+        for visit in (place.visits.values() if lanes else ())
+        if visit.state in ("waiting", "granted") or visit.held_back
+    ]
     known: defaultdict[str, list[float | None]] = defaultdict(list)
-    for visit in place.visits.values() if lanes else ():
-        way = layout.movements.get(visit.movement or "")
+    for movement, start, end in shown + [(it.movement, it.start, it.end) for it in users]:
+        way = layout.movements.get(movement or "")
         if way is None or way.lane is None or way.lane not in lanes:
             continue
-        (start, end), seen_ms = visit.slot, lanes[way.lane][0]
-        if visit.state == "waiting" or visit.held_back or (start is not None and seen_ms < start):
+        seen_ms = lanes[way.lane][0]
+        if start is None or end is None or seen_ms < start:
             known[way.lane].append(None)
-        elif start is not None and end is not None and seen_ms < end:
-            length_m = sum(math.dist(*leg) for leg in pairwise(way.path)) + layout.length_m
+        elif seen_ms < end:
+            length_m = sum(math.dist(*leg) for leg in pairwise(way.path))
+            length_m += 0 if way.crossing else layout.length_m
             known[way.lane].append(length_m * (seen_ms - start) / (end - start))
     found = [
         Detected(printable(lane), -it.distance_m, it.speed_mps, seen_ms)

@@ -7,14 +7,16 @@ import msgpack
 import pytest
 
 from rsu.files import save_layout
-from rsu.layout import Layout, Movement
+from rsu.layout import FOUR_WAY, Layout, Movement
 from rsu.logs import open_log
-from rsu.protocol import parse_topic
+from rsu.protocol import Message, parse_topic
+from rsu.views.board import Board
 from rsu.views.junction import junction_of
 from rsu.views.lights import Lights
+from rsu.views.users import User, detected
 from tests.core.lit import STREET, LitTraffic
 from tests.support import need_module, rsu
-from tests.views.support import frame, overflows, painted, table, watch
+from tests.views.support import frame, overflows, painted, report, table, watch
 
 need_module("playwright")
 from playwright.sync_api import expect  # noqa: E402
@@ -197,3 +199,13 @@ def test_a_schematic_lays_a_crossing_over_the_road_that_it_conflicts_with():
     for (p, q), ends in (((a, b), (c, d)), ((c, d), (a, b))):
         left, right = (((end - p) / (q - p)).imag for end in ends)
         assert left * right < 0
+
+
+def test_a_detected_car_is_not_drawn_again_where_its_report_or_its_fleet_tells_of_it():
+    board = Board()
+    seen = [{"lane": "north", "distance_m": it, "speed_mps": 0} for it in (-9, 0, 7, 14)]
+    board.see(5000, report("asks", 5000, movement="north-left"))
+    board.see(5000, Message("v2i/x/detection/loop", msgpack.packb({"seen": seen})))
+    crossing = User("rides", "rider", False, "north-straight", 0, 4000, 6000)
+    for users, left in (([], [9, -7, -14]), ([crossing], [-7, -14])):
+        assert [it.metres for it in detected(board.places["x"], FOUR_WAY, users, 5000)] == left
