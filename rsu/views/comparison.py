@@ -23,7 +23,7 @@ RULES = {
     "mechanism": "Plans each round for the least total cost, and a lone pair by the paper's rule.",
     "serial": "In order of first report, each takes the free slot nearest its desired time.",
     "vcg": "Plans each round for the least total cost, and each pays what it costs the others.",
-    "rolling": "Plans again for all who wait at each report, and grants a slot shortly before it.",
+    "rolling": "Plans again at every report, and grants each slot shortly before it starts.",
 }
 # With more messages and hours of traffic than these, comparing on all may take minutes.
 LONG_MESSAGES, LONG_HOURS = 10_000, 2

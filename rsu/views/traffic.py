@@ -33,6 +33,7 @@ class Sheet(NamedTuple):
     flows: Flows
     groups: list[Group]
     course: charts.Course | None
+    has_turns: bool
 
 
 class Alert(NamedTuple):
@@ -44,15 +45,14 @@ class Alert(NamedTuple):
 def sheets(found: Findings, flows: Mapping[str, Flows]) -> list[Sheet]:
     """Of the busiest intersections, and first of those that are overloaded."""
     shown = []
-    for name in sorted(flows, key=lambda n: (not flows[n].overloads, -flows[n].vehicles.demand, n))[
-        :MAX_PLACES
-    ]:
+    names = sorted(flows, key=lambda it: (not flows[it].overloads, -flows[it].vehicles.demand, it))
+    for name in names[:MAX_PLACES]:
         its, layout = flows[name], found.layouts[name]
         assert layout is not None
         times = {it: found.censuses[name].times(it) for it in its.by_approach}
         longest = sorted(times, key=lambda it: -its.by_approach[it].longest_queue)[:_MAX_STRIPS]
         course = charts.course(times, [it for it in times if it in longest])
-        shown.append(Sheet(name, its, _groups(layout, its), course))
+        shown.append(Sheet(name, its, _groups(layout, its), course, len(layout.movements) > 1))
     return shown
 
 

@@ -125,7 +125,7 @@ def test_the_pointer_reads_a_vehicle_and_drags_the_timeline(tmp_path, visit):
     page = visit(report_of(write_log(tmp_path / "a.log", timed), compare=False))
     page.locator("#detail").scroll_into_view_if_needed()
     box = page.locator("#detail").bounding_box()
-    x, y = box["x"] + box["width"] / 2, box["y"] + 130
+    x, y = box["x"] + box["width"] / 2, box["y"] + 220
     tips = set()
     for step in range(6):
         page.mouse.move(x + 12 * step, y)

@@ -171,7 +171,8 @@ function traceMark(pen, x, y, size, { kind, marked } = {}) {
   pen.beginPath();
   const shape = MARKS[marked ? "marked" : kind];
   if (!shape) return pen.arc(x, y, size, 0, 2 * Math.PI);
-  for (let i = 0; i < shape.length; i += 2) pen.lineTo(x + size * shape[i], y + size * shape[i + 1]);
+  for (let i = 0; i < shape.length; i += 2)
+    pen.lineTo(x + size * shape[i], y + size * shape[i + 1]);
   pen.closePath();
 }
 

@@ -52,7 +52,8 @@ function describe(vehicle) {
   return [
     name,
     vehicle.blocks ? "blocks the junction" : `${row}, ${strategy}`,
-    desired !== null && `${isConnected(vehicle) ? "desired" : "came at"} ${clockText(desired, true)}`,
+    desired !== null &&
+      `${isConnected(vehicle) ? "desired" : "came at"} ${clockText(desired, true)}`,
     asked != null && `reported ${clockText(asked, true)}`,
     start === null
       ? reason && `${isConnected(vehicle) ? "no slot" : "did not cross"}: ${reason}`
@@ -98,11 +99,13 @@ class Explorer {
     this.chosen = null;
     const rows = this.place.lanes.length;
     const deepest = stack(this.vehicles);
-    const further = this.place.lanes.map(([row]) => Math.min(deepest.get(row) ?? 1, MOST_TRACKS) - 1);
+    const further = this.place.lanes.map(
+      ([row]) => Math.min(deepest.get(row) ?? 1, MOST_TRACKS) - 1,
+    );
     const all = further.reduce((sum, tracks) => sum + tracks, 0);
     const track = Math.min(TRACK_HEIGHT, MOST_EXTRA_HEIGHT / Math.max(all, 1));
     this.extras = further.map((tracks) => tracks * track);
-    const height = (rows === 1 ? 170 : rows * clamp(380 / rows, 20, 60)) + all * track;
+    const height = rows * clamp(380 / rows, 20, rows === 1 ? 330 : 130) + all * track;
     this.detail.parentElement.style.height = `${height + AXIS_HEIGHT}px`;
     // Under overload, the stretch must be long enough to hold both ends of most lines.
     const offs = Float64Array.from(this.vehicles, (v) =>

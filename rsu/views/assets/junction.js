@@ -223,7 +223,8 @@ class JunctionView {
     for (const ways of this.roads.roads) {
       const here = (cars) => cars.filter(({ way }) => ways.includes(way));
       let more = here(coming).filter(({ vehicle }) => vehicle.kind !== "slot").length;
-      for (const movement of new Set(ways.map((way) => way.movement))) more += queued.get(movement) ?? 0;
+      for (const movement of new Set(ways.map((way) => way.movement)))
+        more += queued.get(movement) ?? 0;
       more -= here(visible).length;
       const name = shortened(scene.pen, roadName(ways), 130);
       const text = [name, more > 0 ? `+${count(more)} more` : ""].filter(Boolean).join(" ");

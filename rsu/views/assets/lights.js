@@ -39,7 +39,9 @@ class Lights {
     const showing = new Map(["Green", "Amber", "Walk", "Clearing"].map((it) => [it, new Set()]));
     const lamps = this.lamps(rows);
     for (const [, , head, crossing] of lamps) {
-      const words = crossing ? { green: "Walk", amber: "Clearing" } : { green: "Green", amber: "Amber" };
+      const words = crossing
+        ? { green: "Walk", amber: "Clearing" }
+        : { green: "Green", amber: "Amber" };
       showing.get(words[this.aspect(head, now)])?.add(head);
     }
     const parts = [...showing].filter(([, heads]) => heads.size);
@@ -87,7 +89,13 @@ function drawGreens(pen, lights, { head, crossing, top, height }, view, x) {
     const from = Math.max(start, x(view.from));
     if (amber - from < 36 || height < 14) continue;
     setFont(pen, 10, 600);
-    write(pen, crossing ? "walk" : "green", from + 3, low - 6, colours.good);
+    write(
+      pen,
+      crossing ? "walk" : "green",
+      from + 3,
+      height < 30 ? high + 7 : low - 6,
+      colours.good,
+    );
   }
   if (x(view.from + 10_000) - x(view.from) < 20) return;
   const held = ["held", "occupied"].flatMap((it) => lights.between(it, head, view.from, view.to));

@@ -139,6 +139,7 @@ function showRounds(place) {
   const waiting = (lights) =>
     place.vehicles
       .filter((vehicle) => vehicle.waiting && vehicle.lights === lights)
+      .sort((a, b) => (lights ? a.arrival - b.arrival : 0))
       .map(({ name, strategic, lied, revisions }) => ({ name, strategic, lied, revisions }));
   const [open, held] = [waiting(false).slice(0, MOST_MEMBERS), waiting(true)];
   refill("rounds", [open, held, place.waiting, place.rounds, place.refusals], () => {
@@ -218,8 +219,10 @@ function describe(vehicle) {
     name,
     `${movement}, ${stateOf(vehicle)}${conductOf(vehicle)}`,
     desired !== null && `desired ${clockText(desired, true)}`,
-    start !== null && `${vehicle.kind === "slot" ? "slot" : "crosses"} ${clockText(start, true)}${off}`,
-    truth && `truly desires ${clockText(truth[1], true)}, and can from ${clockText(truth[0], true)}`,
+    start !== null &&
+      `${vehicle.kind === "slot" ? "slot" : "crosses"} ${clockText(start, true)}${off}`,
+    truth &&
+      `truly desires ${clockText(truth[1], true)}, and can from ${clockText(truth[0], true)}`,
     revisions && first !== null && `revised ${revisions}×, first from ${clockText(first, true)}`,
   ].filter(Boolean);
 }

@@ -8,7 +8,10 @@ function showPlan(canvas, junction, volumes) {
   const roads = new Roads(junction);
   const flows = new Map(volumes.map(([movement, ...figures]) => [movement, figures]));
   const volume = (ways) =>
-    [...new Set(ways.map((way) => way.movement))].reduce((sum, it) => sum + (flows.get(it)?.[0] ?? 0), 0);
+    [...new Set(ways.map((way) => way.movement))].reduce(
+      (sum, it) => sum + (flows.get(it)?.[0] ?? 0),
+      0,
+    );
   const most = Math.max(1, ...roads.ways.map((way) => volume([way])));
   let spots = [];
 
@@ -17,14 +20,17 @@ function showPlan(canvas, junction, volumes) {
     const { pen, scale, screen } = scene;
     for (const way of roads.ways.filter((it) => volume([it]))) {
       pen.globalAlpha = chosen === null ? 0.55 : way.movement === chosen ? 1 : 0.2;
-      const breadth = 1 + (volume([way]) / most) * (roads.oneResource ? 0.4 : 1.6) * scale;
+      const breadth = 1 + (volume([way]) / most) * 1.6 * scale;
       line(pen, way.path.map(screen), colours.blue, breadth);
     }
     pen.globalAlpha = 1;
     for (const ways of roads.roads) drawCounts(scene, ways);
-    for (const way of roads.crossings) drawWalkers(scene, way);
+    for (const way of roads.crossings) if (volume([way])) drawWalkers(scene, way);
     spots = [...roads.ways, ...roads.crossings].flatMap((way) =>
-      Array.from({ length: 12 }, (_, i) => [...screen(along(way, (way.length * (i + 0.5)) / 12)), way]),
+      Array.from({ length: 12 }, (_, i) => [
+        ...screen(along(way, (way.length * (i + 0.5)) / 12)),
+        way,
+      ]),
     );
   }
 
@@ -35,7 +41,10 @@ function showPlan(canvas, junction, volumes) {
     setFont(pen, 13, 700);
     const name = shortened(pen, roadName(ways), scene.width / 4);
     const widest = pen.measureText(count(volume(ways))).width + 20;
-    const size = [Math.max(pen.measureText(name).width, widest) + 8, (turns.length + 1) * PLAN_LINE];
+    const size = [
+      Math.max(pen.measureText(name).width, widest) + 8,
+      (turns.length + 1) * PLAN_LINE,
+    ];
     const middle = roads.room(scene, size, roads.edge(scene, ways[0]), ways[0], [2, 20, 40, 70]);
     if (!middle) return;
     const [left, top] = [middle[0] - size[0] / 2 + 4, middle[1] - size[1] / 2 + PLAN_LINE / 2];

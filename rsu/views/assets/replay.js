@@ -57,7 +57,8 @@ class Replay {
     if (this.now === null || this.now < from || this.now > from + span) this.now = from + span / 2;
     const { now } = this;
     const near = vehicles.filter(
-      (v) => v.start !== null && Math.min(v.desired, v.start) < now + COMING_MS && v.end > now - GONE_MS,
+      (v) =>
+        v.start !== null && Math.min(v.desired, v.start) < now + COMING_MS && v.end > now - GONE_MS,
     );
     const queued = new Map();
     for (const { kind, start, movement } of near) {

@@ -5,9 +5,9 @@ const CROSSING_M = 3.4;
 const FAR_M = 400;
 // For each turn, the points of an arrow that heads up, its tip last.
 const ARROWS = {
-  left: [0, 1, 0, 0, -0.9, -0.5],
+  left: [0, 1, 0, 0.35, -0.9, -0.05],
   straight: [0, 1, 0, -1],
-  right: [0, 1, 0, 0, 0.9, -0.5],
+  right: [0, 1, 0, 0.35, 0.9, -0.05],
   back: [0, 1, 0, -0.6, -0.7, -0.6, -0.7, 0.5],
 };
 
@@ -44,9 +44,11 @@ function roadsOf(ways, side) {
     side * (dot(other.path[0], rightOf(way.inward)) - dot(way.path[0], rightOf(way.inward)));
   const roads = [];
   for (const way of ways) {
-    const road = roads.find((it) =>
-      it.some((o) => dot(way.inward, o.inward) > 0.99 && Math.abs(aside(way, o)) < 8),
-    );
+    const isBeside = (other) =>
+      way.head && way.approach === other.approach
+        ? dot(way.inward, other.inward) > 0.5
+        : dot(way.inward, other.inward) > 0.99 && Math.abs(aside(way, other)) < 8;
+    const road = roads.find((it) => it.some(isBeside));
     if (road) road.push(way);
     else roads.push([way]);
   }
@@ -87,9 +89,10 @@ function laneLines(ends) {
   );
 }
 
-
 function roadName(ways) {
-  const [lanes, approaches] = ["label", "approach"].map((key) => [...new Set(ways.map((it) => it[key]))]);
+  const [lanes, approaches] = ["label", "approach"].map((key) => [
+    ...new Set(ways.map((it) => it[key])),
+  ]);
   return (ways.some((it) => it.head) ? approaches : lanes).join(", ");
 }
 
@@ -142,12 +145,20 @@ class Roads {
     const { pen, scale, screen } = scene;
     for (const [from, away, broken] of this.lines) {
       const dash = broken ? [2 * scale, 2 * scale] : [];
-      line(pen, [from, stepped(from, away, FAR_M)].map(screen), colours.paint, broken ? 1 : 2, dash);
+      line(
+        pen,
+        [from, stepped(from, away, FAR_M)].map(screen),
+        colours.paint,
+        broken ? 1 : 2,
+        dash,
+      );
     }
     for (const way of this.crossings) this.drawZebra(scene, way, colours.paint);
     for (const ways of this.entries) {
       const [way] = ways;
-      const across = [-1, 1].map((to) => stepped(way.path[0], rightOf(way.inward), (to * LANE_M) / 2.2));
+      const across = [-1, 1].map((to) =>
+        stepped(way.path[0], rightOf(way.inward), (to * LANE_M) / 2.2),
+      );
       line(pen, across.map(screen), colours.muted, 2);
       for (const turn of new Set(ways.map((it) => it.turn))) {
         const at = screen(along(way, -5));
@@ -165,15 +176,17 @@ class Roads {
     const shape = ARROWS[turn];
     const mirror = turn === "back" ? this.side : 1;
     const points = [];
-    for (let i = 0; i < shape.length; i += 2) points.push([shape[i] * size * mirror, shape[i + 1] * size]);
+    for (let i = 0; i < shape.length; i += 2)
+      points.push([shape[i] * size * mirror, shape[i + 1] * size]);
     const [before, tip] = points.slice(-2);
     const heading = Math.atan2(tip[1] - before[1], tip[0] - before[0]);
-    const barb = (by) => stepped(tip, [Math.cos(heading + by), Math.sin(heading + by)], -size / 2);
+    const barb = (by) =>
+      stepped(tip, [Math.cos(heading + by), Math.sin(heading + by)], -Math.max(size * 0.38, 3));
     pen.save();
     pen.translate(...at);
     pen.rotate(headingOf(way.inward) + Math.PI / 2);
     for (const stroke of [points, [barb(-0.65), tip, barb(0.65)]]) {
-      line(pen, stroke, colour, clamp(size / 5, 1, 2.5));
+      line(pen, stroke, colour, clamp(size / 6, 1, 2));
     }
     pen.restore();
   }
@@ -188,7 +201,8 @@ class Roads {
   // The middle of a free box of this size on the kerb side of a point of an approach, a step further
   // out if something is in the way. With no room there is none.
   room(scene, [wide, high], [x, y], { inward: [dx, dy], kerb }, steps) {
-    const near = (kerb + LANE_M / 2) * scene.scale + 2 + (Math.abs(dy) * wide + Math.abs(dx) * high) / 2;
+    const near =
+      (kerb + LANE_M / 2) * scene.scale + 2 + (Math.abs(dy) * wide + Math.abs(dx) * high) / 2;
     const middles = steps.map((step) => stepped([x, y], [dy, dx], this.side * (near + step)));
     return freeSpot(scene, [wide, high], middles);
   }

@@ -25,7 +25,7 @@ function stack(vehicles, before = new Map()) {
       if (vehicle.start >= last) close();
       const isFree = (track) => !(ends[track] > vehicle.start);
       let track = before.get(vehicle.name);
-      if (track === undefined || !isFree(track)) for (track = 0; !isFree(track); ) track++;
+      if (track === undefined || !isFree(track)) for (track = 0; !isFree(track);) track++;
       [vehicle.track, ends[track], last] = [track, vehicle.end, Math.max(last, vehicle.end)];
       group.push(vehicle);
     }
@@ -113,7 +113,7 @@ function drawTimeline(canvas, view) {
         (v.start ?? v.desired) >= view.from &&
         (v.end ?? Infinity) > (view.now ?? view.from);
       for (const [name, inRow] of Map.groupBy(shown, (vehicle) => vehicle.row)) {
-        drawNames(pen, inRow, current, rows.get(name), x);
+        drawNames(pen, inRow, current, rows.get(name), x, width);
       }
     }
   }
@@ -262,9 +262,11 @@ function drawWish(pen, vehicle, row, x, spots) {
 }
 
 // A name goes in its slot if it fits, else after it if that is free, and else is left to the tip.
-function drawNames(pen, vehicles, isNamed, row, x) {
+function drawNames(pen, vehicles, isNamed, row, x, right) {
   const boxOf = (v) =>
-    v.start === null ? [x(v.desired) - row.size, row.mark - 2, 2 * row.size, 4] : slotBox(v, row, x);
+    v.start === null
+      ? [x(v.desired) - row.size, row.mark - 2, 2 * row.size, 4]
+      : slotBox(v, row, x);
   const placed = vehicles.filter((v) => v.start !== null || (v.waiting && v.desired !== null));
   const taken = placed.map(boxOf);
   for (const vehicle of placed.filter(isNamed)) {
@@ -274,10 +276,13 @@ function drawNames(pen, vehicles, isNamed, row, x) {
     const solid = vehicle.kind === "slot" && high >= 11 ? x(vehicle.end - vehicle.hold) - from : 0;
     const after = from + length + 3;
     const meets = ([left, over, wide, deep]) =>
-      left < after + width + 4 && left + wide > after && over < middle + 4 && over + deep > middle - 4;
-    if (width + 6 < solid) {
+      left < after + width + 4 &&
+      left + wide > after &&
+      over < middle + 4 &&
+      over + deep > middle - 4;
+    if (width + 6 < Math.min(solid, right - from)) {
       write(pen, name, from + 3, middle, vehicle.marked ? colours.onOrange : colours.onBlue);
-    } else if (!taken.some(meets)) {
+    } else if (after + width < right && !taken.some(meets)) {
       write(pen, name, after, middle, vehicle.waiting ? colours.muted : colours.ink);
       taken.push([after, middle - 6, width, 12]);
     }

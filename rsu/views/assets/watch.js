@@ -114,7 +114,7 @@ function rowsOf(vehicles, marks, lights, now) {
   for (const name of used) if (!rows.has(name)) rows.set(name, [null]);
   const isLit = (head) => lights.between("held", head, now - PAST_MS, Infinity).length > 0;
   return [...rows]
-    .filter(([name, [, head]]) => rows.size <= 1.8 * room || used.has(name) || isLit(head))
+    .filter(([name, [, head]]) => rows.size <= 1.4 * room || used.has(name) || isLit(head))
     .map(([name, rest]) => [name, ...rest]);
 }
 
