@@ -62,7 +62,7 @@ def detected(place: Place, layout: Layout, users: list[User], now_ms: int) -> li
     """Those whom detectors see, but for the `users` and those who are known by their reports."""
     lanes = place.lights.by_lane(now_ms)
     shown: list[tuple[str | None, int | None, int | None]] = [
-        (visit.movement, *visit.slot)
+        (visit.movement, visit.slot[0], visit.slot[1])
         for visit in (place.visits.values() if lanes else ())
         if visit.state in ("waiting", "granted") or visit.held_back
     ]
