@@ -208,6 +208,8 @@ class Applicant:
         joins = leader is not None and leader.crossing.start_s is None
         if not self._report(now_s, leader, joins, backed_up):
             self._retry_s = now_s + _RETRY_S
+            if self.crossing.waits_for is not None and self.crossing.car.speed == 0:
+                self._draw_up()
 
     def finish(self, *, crossed: bool) -> None:
         radio, vehicle = self._station, self._vehicle
@@ -218,6 +220,15 @@ class Applicant:
             for tell in radio.on_outcome:
                 tell(radio.now_ms, granted or self._scored(self._truth.earliest_ms))
         radio.leave(vehicle, crossed=crossed)
+
+    def _draw_up(self) -> None:
+        """Wait beyond every junction before this one: a roundabout may be the others' way out."""
+        crossing = self.crossing
+        ends_m = (span.end_m for span in crossing.course.before if span.crossed)
+        clear_m = max(ends_m, default=-math.inf) + crossing.car.length_m
+        if crossing.hold_m < clear_m < crossing.gate_m:
+            self._not_before_m = clear_m
+            crossing.choose_hold(clear_m, 0.0)
 
     def _scored(self, start_ms: int) -> Outcome:
         assert self._vehicle is not None
