@@ -242,3 +242,21 @@ def test_junctions_are_one_though_a_route_must_change_lane_between_them(tmp_path
     summary = run(study, Settings(seed=1), tmp_path)
     assert_safe(summary, tmp_path, at_least=24)
     assert summary.mean_stops < 0.1
+
+
+def test_one_that_has_long_had_no_room_draws_up_to_the_line(tmp_path, monkeypatch):
+    stop = """<vehicle id="bus" depart="0"><route edges="wc cd"/>
+        <stop lane="cd_0" endPos="6" duration="60"/></vehicle>"""
+    step, short_m = Drivers.step, {}
+
+    def measure(drivers, now_ms):
+        step(drivers, now_ms)
+        if "wcde.0" in libsumo.lane.getLastStepVehicleIDs("wc_0"):
+            place_m = libsumo.vehicle.getLanePosition("wcde.0")
+            short_m[now_ms] = libsumo.lane.getLength("wc_0") - place_m
+
+    monkeypatch.setattr(Drivers, "step", measure)
+    summary = drive(pair(tmp_path, 80, stop + flow("wcde", 60, 10)), tmp_path)
+    assert_safe(summary, tmp_path, at_least=3)
+    assert short_m[22_000] > 15
+    assert 0 < short_m[50_000] < 2

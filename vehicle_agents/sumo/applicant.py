@@ -39,6 +39,8 @@ _SPEED_SHARES = (1.0, 0.8, 0.6, 0.4, 0.0)
 _WATCH_S = 2.0
 # One that is held up this long between its gate and the line gives up its slot after all.
 _HELD_UP_S = 1.0
+# One that has stood this long for want of room draws up to the line.
+_DRAW_UP_S = 10.0
 # A smaller gain is not worth giving up a slot for.
 _WORTH_ASKING_S = 3.0
 _PASSING_REJECTIONS = ("lane_blocked", "beyond_horizon", "stale", "full")
@@ -64,6 +66,7 @@ class Applicant:
         self._weighed: Allocation | None = None
         self._misses = 0
         self._retry_s = self._check_s = self._expected_s = self._asked_s = -math.inf
+        self._hindered_since_s = math.inf
         # As it stood with the last grant, which a revocation or `blocked` takes from the booking.
         self._outcome: Outcome | None = None
         globs = radio.channel.settings.emergency
@@ -206,10 +209,14 @@ class Applicant:
     def apply(self, now_s: float, leader: "Applicant | None", backed_up: bool) -> None:
         """Report, if it is time to."""
         joins = leader is not None and leader.crossing.start_s is None
-        if not self._report(now_s, leader, joins, backed_up):
+        if not (reported := self._report(now_s, leader, joins, backed_up)):
             self._retry_s = now_s + _RETRY_S
-            if self.crossing.waits_for is not None and self.crossing.car.speed == 0:
-                self._draw_up()
+        if reported or self.crossing.waits_for is None or self.crossing.car.speed > 0:
+            self._hindered_since_s = math.inf
+        elif now_s - self._hindered_since_s > _DRAW_UP_S:
+            self._draw_up()
+        else:
+            self._hindered_since_s = min(now_s, self._hindered_since_s)
 
     def finish(self, *, crossed: bool) -> None:
         radio, vehicle = self._station, self._vehicle
@@ -222,13 +229,13 @@ class Applicant:
         radio.leave(vehicle, crossed=crossed)
 
     def _draw_up(self) -> None:
-        """Wait beyond every junction before this one: a roundabout may be the others' way out."""
+        """Give up the run-up, unless that leaves it in the junction before. The queue behind it
+        may be blocking the way out for those whose room it needs."""
         crossing = self.crossing
         ends_m = (span.end_m for span in crossing.course.before if span.crossed)
-        clear_m = max(ends_m, default=-math.inf) + crossing.car.length_m
-        if crossing.hold_m < clear_m < crossing.gate_m:
-            self._not_before_m = clear_m
-            crossing.choose_hold(clear_m, 0.0)
+        if max(ends_m, default=-math.inf) + crossing.car.length_m < crossing.gate_m:
+            self._not_before_m = crossing.gate_m
+            crossing.choose_hold(crossing.gate_m, 0.0)
 
     def _scored(self, start_ms: int) -> Outcome:
         assert self._vehicle is not None
