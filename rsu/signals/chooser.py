@@ -16,6 +16,9 @@ _EMERGENCY_WEIGHT = 100.0
 _AIM = 0.8
 _BEHIND_SLOT_MS = 2500
 _BEHIND_OWN_SLOT_MS = 1000
+_NEVER = -(2**62)
+# People let this many connected vehicles of a lane wait, and give each further one this long.
+_USUAL_WAITING, _FOR_EACH_WAITING_MS = 2, 4000
 
 
 class Chooser:
@@ -48,18 +51,28 @@ class Chooser:
             if (head := names[serve.call]) not in barred:
                 first[head] = first.get(head, serve)._replace(end_s=serve.end_s)
             barred |= self._rivals[head]
+        ends_ms = {
+            head: self._end_ms(turn, needs.get(head), first.pop(head, None), now_ms)
+            for head, turn in greens.running.items()
+        }
         for head, turn in list(greens.running.items()):
-            self._go_on(turn, needs.get(head), first.get(head), now_ms, lead_ms)
+            if turn.until_ms is not None:
+                end_ms = max(ends_ms[head], self._for_free_ms(head, ends_ms))
+                self._go_on(turn, end_ms, now_ms, lead_ms)
+            elif head not in needs:
+                greens.end(turn)
         lit = {head for head in first if needs[head].lamp} | greens.running.keys()
         shut = {other for head in lit - greens.walks for other in self._shuts[head]}
         wishes = []
         for head, serve in first.items():
-            if head in greens.running or not (head in lit or head in shut):
+            if not (head in lit or head in shut):
                 continue
             rivals = self._rivals[head].intersection(greens.running)
             start_ms = now_ms + max(lead_ms, round(1000 * serve.start_s))
             # Where slots are being granted, ground that is not booked now may be gone.
             soon = start_ms <= now_ms + lead_ms + 2 * STEP_MS or bool(held.lanes)
+            if head in greens.walks and self._walks_ms(names, needs, held, now_ms) > now_ms:
+                continue
             if soon and rivals <= greens.walks:
                 wishes.append(self._wish(head, start_ms, held, now_ms + lead_ms))
         return wishes
@@ -72,22 +85,31 @@ class Chooser:
             return Wish(head, start_ms, self._timing.walk_ms + STEP_MS)
         return Wish(head, start_ms, MAX_HOLD_MS, open=True)
 
-    def _go_on(
-        self, turn: Turn, need: Need | None, serve: Serve | None, now_ms: int, lead_ms: int
-    ) -> None:
-        greens, timing = self._greens, self._timing
-        if turn.until_ms is None:
-            if need is None:
-                greens.end(turn)
-            return
+    def _end_ms(self, turn: Turn, need: Need | None, serve: Serve | None, now_ms: int) -> int:
         least_ms = turn.start_ms + self._least_ms(turn.head, need)
-        greens.extend(turn, least_ms)
-        end_ms = least_ms if serve is None else max(least_ms, now_ms + round(1000 * serve.end_s))
+        if turn.until_ms is not None:
+            self._greens.extend(turn, least_ms)
+        return least_ms if serve is None else max(least_ms, now_ms + round(1000 * serve.end_s))
+
+    def _for_free_ms(self, head: str, ends_ms: dict[str, int]) -> int:
+        """Until then other greens keep all its rivals waiting, and somebody may yet come."""
+        if head in self._greens.walks:
+            return _NEVER
+        return min(
+            (
+                max((ends_ms[o] for o in self._rivals[rival] & ends_ms.keys()), default=_NEVER)
+                for rival in self._rivals[head]
+            ),
+            default=_NEVER,
+        )
+
+    def _go_on(self, turn: Turn, end_ms: int, now_ms: int, lead_ms: int) -> None:
         last_call_ms = now_ms + STEP_MS + lead_ms
         if end_ms > last_call_ms:
-            greens.extend(turn, min(max(end_ms, last_call_ms + STEP_MS), now_ms + timing.lease_ms))
-        if turn.until_ms <= last_call_ms:
-            greens.end(turn)
+            lease_ms = min(max(end_ms, last_call_ms + STEP_MS), now_ms + self._timing.lease_ms)
+            self._greens.extend(turn, lease_ms)
+        if (turn.until_ms or 0) <= last_call_ms:
+            self._greens.end(turn)
 
     def _least_ms(self, head: str, need: Need | None) -> int:
         least_ms = self._greens.least_ms(head)
@@ -104,8 +126,27 @@ class Chooser:
                 for lane, queue in held.lanes.items()
                 if queue.slots and of_lane.get(lane) in shuts
             ),
-            default=-(2**62),
+            default=_NEVER,
         )
+
+    def _walks_ms(self, names: list[str], needs: dict[str, Need], held: Held, now_ms: int) -> int:
+        """When the next walks may start. Connected vehicles that wait unseen need time for their
+        slots, and get none unless walks go together."""
+        greens, times_ms = self._greens, []
+        if any(t.head in greens.walks and t.start_ms > now_ms for t in greens.running.values()):
+            return _NEVER
+        unseen = {
+            head: queue.waiting
+            for lane, queue in held.lanes.items()
+            if (head := self._of_lane.get(lane)) not in needs
+        }
+        for head in greens.walks.intersection(names):
+            most = max((unseen.get(other, 0) for other in self._shuts[head]), default=0)
+            since_ms = needs[head].since_ms or now_ms
+            yield_ms = _FOR_EACH_WAITING_MS * (most - _USUAL_WAITING)
+            latest_ms = since_ms + round(_AIM * self._timing.max_walk_wait_ms)
+            times_ms.append(min(max(since_ms, greens.free_ms[head]) + yield_ms, latest_ms))
+        return min(times_ms, default=_NEVER)
 
     def _plan(
         self, names: list[str], needs: dict[str, Need], held: Held, now_ms: int
@@ -116,10 +157,12 @@ class Chooser:
             + greens.amber_ms[head]
             for head, turn in greens.running.items()
         }
+        walks_ms = self._walks_ms(names, needs, held, now_ms)
         for head in names:
             need, rivals, walk = needs[head], self._rivals[head], head in greens.walks
             free_ms = max(
                 now_ms,
+                walks_ms if walk else now_ms,
                 greens.free_ms[head],
                 self._behind_slots_ms(head, held),
                 *(ms + greens.clear_ms[other] for other, ms in red_ms.items() if other in rivals),

@@ -10,12 +10,18 @@ from rsu.heads import Heads
 from rsu.protocol.lights import Held, Queue
 from rsu.signals.detectors import User, View
 from rsu.signals.greens import Greens
-from rsu.signals.planner import COMMIT_S
+from rsu.signals.planner import COMMIT_S, START_S
 
-HEADWAY_S = 1.9
+HEADWAY_S = 1.7
 STANDING_MPS = 0.5
 
-_ACCELERATION = 2.5
+# Shares of a lane's top speed: that of one who speeds up, and the least counted for one who stands.
+_PACE, _CREEP = 0.75, 0.3
+_BRAKING = 6.0
+_NEAR_S = 1.5
+_STALL_S = 4.0
+# Those who are under way follow more closely than a queue leaves.
+_MOVING_HEADWAY_S = 1.2
 _LEAST_CRUISE_MPS = 8.0
 _CRUISE_FADE = 0.9995
 # One that stands first in its lane for this long gets a green, whatever the unit says of slots.
@@ -98,7 +104,7 @@ class Needs:
         if (turn := self._greens.running.get(head)) is not None:
             # One that stands at a green is held up by something else, and may well stay so.
             next_s = max(0, min(stood_ms, now_ms - turn.start_ms) - _MOVE_OFF_MS) / 1000
-            next_s += 4.0 if next_s else 0.0
+            next_s += _STALL_S if next_s else 0.0
         else:
             ends = (t.until_ms for t in self._greens.turns if t.head == head)
             gone_s = max(((ms - now_ms) / 1000 + COMMIT_S for ms in ends if ms), default=-1.0)
@@ -106,9 +112,12 @@ class Needs:
         for ahead_m, speed in users:
             if ahead_m < speed * gone_s:
                 continue
-            free_s = (ahead_m + (cruise - speed) ** 2 / (2 * _ACCELERATION)) / cruise
-            times.append(time_s := max(free_s, next_s))
-            next_s = time_s + HEADWAY_S * (0.7 if speed > 0.7 * cruise else 1.0)
+            pace = max(speed, _PACE * cruise)
+            free_s = ahead_m / pace + START_S * (1 - speed / pace) ** 2
+            # It needs its green until it can no longer stop, and a slow one can stop very late.
+            sure_s = (ahead_m - speed**2 / (2 * _BRAKING)) / max(speed, _CREEP * pace)
+            times.append(time_s := max(free_s, next_s, min(sure_s, _NEAR_S) + COMMIT_S))
+            next_s = time_s + (_MOVING_HEADWAY_S if speed > 0.7 * cruise else HEADWAY_S)
         if times:
             need = needs.setdefault(head, Need())
             need.times += times

@@ -14,7 +14,7 @@ START_S = 2.5
 # and goes on if the amber starts no longer than this before it comes.
 COMMIT_S = 1.2
 
-_BUDGET = 40
+_BUDGET = 8
 _CUT_OFFS = (4, 2)
 _COST_A_LATE_S = 1000.0
 
