@@ -184,7 +184,7 @@ class Controller:
                     f"red for {red_ms / 1000:.0f} s, until any earlier green is over"
                 )
             self._occupied.inherit(held.occupied, held.now)
-        greens.follow(held)
+        greens.follow(held, polls.cutting)
         return self._show(now_ms) if self._light(now_ms) else []
 
     def _light(self, now_ms: int) -> bool:

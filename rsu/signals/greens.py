@@ -5,6 +5,7 @@ any message, and a hold is cut no shorter than the longest lease given. Apart fr
 lit until each that clashes has cleared, so a unit that has lost its state causes no conflict.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 
 from rsu.heads import Heads
@@ -64,7 +65,8 @@ class Greens:
         ready_ms = max(self.quiet_ms, held.now) + 2 * WARM_UP_MS
         self.free_ms = {head: max(ms, ready_ms) for head, ms in self.free_ms.items()}
 
-    def follow(self, held: Held) -> None:
+    def follow(self, held: Held, cutting: Container[tuple[str, int]]) -> None:
+        """A new hold can have the head and start of an old one, whose cut is still under way."""
         self._told_ms = held.now
         listed = {(hold.head, hold.start): hold for hold in held.holds}
         for turn in list(self.turns):
@@ -81,13 +83,13 @@ class Greens:
                 and self.over_ms(turn) < held.now - self._timing.lease_ms
             ):
                 self.turns.remove(turn)
-        for hold in listed.values():
-            going = self.running.get(hold.head)
-            if going is not None and going.start_ms <= hold.start < going.reach_ms:
+        for key, hold in listed.items():
+            going, sound = self.running.get(hold.head), key not in cutting
+            if sound and going is not None and going.start_ms <= hold.start < going.reach_ms:
                 going.holds[hold.start] = hold
                 continue
             self.turns.append(turn := Turn(hold.head, hold.start, {hold.start: hold}))
-            if going is None and hold.head not in held.closed:
+            if sound and going is None and hold.head not in held.closed:
                 self.running[hold.head] = turn
             else:
                 turn.ended = True

@@ -22,6 +22,8 @@ class Polls:
         self._tag, self._silent_ms, self._encoding = tag, silent_ms, encoding
         self._seq = self._wished_seq = self._asked_ms = 0
         self._stamp_ms = -(2**62)
+        # By head and start, the `seq` of each cut that the unit may yet obey.
+        self.cutting: dict[tuple[str, int], int] = {}
 
     @property
     def settled(self) -> bool:
@@ -48,6 +50,7 @@ class Polls:
         self._seq += self.held is not None
         if book:
             self._wished_seq = self._seq
+        self.cutting |= {(cut.head, cut.start): self._seq for cut in shorten}
         probe = now_ms * PROBE_TAGS + self._tag
         while True:
             poll = Hold(self._seq, probe, tuple(book), tuple(shorten), occupied)
@@ -74,4 +77,5 @@ class Polls:
         if old is None or (held.seq or 0) > self._seq:
             self._seq = (held.seq or 0) + _SEQ_LEAP
         self.held, self._asked_ms = held, asked_ms
+        self.cutting = {key: seq for key, seq in self.cutting.items() if seq > (held.seq or 0)}
         return "fresh"

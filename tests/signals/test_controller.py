@@ -8,7 +8,10 @@ import msgpack
 import pytest
 
 from rsu import InputError, Layout, Message
+from rsu.heads import Heads
 from rsu.layout import FOUR_WAY, Movement
+from rsu.protocol import encode
+from rsu.protocol.lights import Detection, Held, Holding, Queue
 from rsu.signals import Controller, Lamps, Timing
 from rsu.signals.greens import Greens
 from tests.core.lit import STREET, ZONED
@@ -147,6 +150,32 @@ def test_ground_stays_occupied_while_somebody_stands_on_it_and_across_a_restart(
     street.extra = []
     street.run(3)
     assert ask(street, "car", "east-straight")["status"] == "granted"
+
+
+def test_a_hold_is_not_lit_while_a_cut_of_its_name_is_under_way():
+    held = Held(T0, holds=(Holding("north", T0 + 500, T0 + 60_500, T0 + 62_500, open=True),))
+    for cutting, lights in (((), True), ([("north", T0 + 500)], False)):
+        greens = Greens(Heads(FOUR_WAY), Timing())
+        greens.follow(held, cutting)
+        assert greens.light(T0) == lights
+
+
+def test_walks_leave_time_for_connected_vehicles_that_wait():
+    def wait_s(waiting):
+        controller, now = Controller(STREET, "x"), T0
+        while True:
+            now += 300
+            for said in controller.detect("d", Detection(pressed=("kerb",)), now):
+                poll = msgpack.unpackb(said.payload)
+                if "book" in poll:
+                    return (now - T0) / 1000
+                if "seq" in poll:
+                    held = Held(
+                        now, poll["seq"], poll["probe"], lanes={"north": Queue((), waiting)}
+                    )
+                    controller.receive(Message("v2i/x/held", encode(held)), now)
+
+    assert wait_s(2) < 2 < 12 < wait_s(5) < 15 < wait_s(500) < 50
 
 
 def test_an_emergency_vehicle_ends_a_rival_green_at_its_minimum():
