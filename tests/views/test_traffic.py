@@ -103,6 +103,13 @@ def test_slots_of_one_lane_do_not_hide_each_other(run, visit):
     assert len(overlapping) > 5 and min(overlapping) >= 10
 
 
+def test_a_long_queue_stands_in_sight(run, visit):
+    page = visit(run / "run.html")
+    page.fill("#find", "v150")
+    page.press("#find", "Enter")
+    assert page.evaluate("explorer.replay.spots.map((it) => it[2].row)").count("north-left") > 4
+
+
 def test_the_junction_plays_on_from_a_chosen_vehicle(run, visit):
     page = visit(run / "run.html")
     page.fill("#find", "v2")

@@ -1,7 +1,7 @@
 // The report's timeline: the whole run as a scatter of deviations, and one stretch of it in full.
 
 const LEAST_SPAN_MS = 5000;
-const OVERVIEW_LEFT = 64;
+const OVERVIEW_LEFT = 72;
 const TRACK_HEIGHT = 13;
 const MOST_TRACKS = 4;
 const MOST_EXTRA_HEIGHT = 280;

@@ -6,6 +6,7 @@
 
 const CAR_M = [4.2, 2];
 const QUEUE_STEP_M = 4.9;
+const WAITING_M = 7;
 const APPROACH_M = 27;
 // Cars stop this far short of a lamp, which hangs over the line.
 const LAMP_M = 1.32;
@@ -90,7 +91,9 @@ class JunctionView {
       const way = ways.includes(old?.way) ? old.way : ways[(vehicle.arrival ?? 0) % ways.length];
       const at = old && due > now ? old.at + (due - old.at) * eased : due;
       this.shown.set(vehicle.name, { way, at });
-      let metres = -metresBefore(at - now);
+      // However late its slot, one that is past its desired time is in sight, in the queue.
+      const late = WAITING_M + metresBefore((vehicle.desired ?? at) - now);
+      let metres = -Math.min(metresBefore(at - now), late);
       if (vehicle.start !== null && now > vehicle.start) {
         const share = (now - vehicle.start) / Math.max(vehicle.end - vehicle.start, 1);
         metres = share * (way.length + (way.crossing ? 0 : CAR_M[0]));
