@@ -110,7 +110,7 @@ class _Speed(_Part, frozen=True):
 class _Position(_Part, frozen=True):
     position: _Point
     speed: _Speed | None = None
-    heading: Annotated[int, Meta(ge=0, le=_UNAVAILABLE_HEADING)] = _UNAVAILABLE_HEADING
+    heading: float = _UNAVAILABLE_HEADING
 
 
 class _Type(_Part, frozen=True):
@@ -157,7 +157,7 @@ class Srm:
     @property
     def heading_deg(self) -> float | None:
         given = self.body.requestor.position
-        return None if not given or given.heading == _UNAVAILABLE_HEADING else given.heading / 80
+        return given.heading / 80 if given and 0 <= given.heading < _UNAVAILABLE_HEADING else None
 
     @property
     def role(self) -> int | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rsu.gateway.ground import Point, to_metres
 from rsu.gateway.lanes import Lane, LaneMap
-from rsu.gateway.matching import Matcher, Nearest
+from rsu.gateway.matching import Matcher, Nearest, Place
 from rsu.gateway.messages import Refusal, Request
 from rsu.gateway.tracks import Track
 
@@ -31,6 +31,8 @@ def place(
 ) -> Placed:
     """`track` is the vehicle's, if it is known where it is. Raises Refusal."""
     seen = None if track is None else track.place
+    if track and seen and track.heading is None and not _is_within(seen, lanes):
+        seen = None  # It may as well be going the other way, on a lane that is not drawn.
     try:
         named = lanes.named(request, cyclist=cyclist)
     except Refusal:
@@ -39,9 +41,10 @@ def place(
         named = []
     if not lanes.lanes:
         return Placed(None, None)
-    for aside_m, number, distance_m in () if track is None else track.places:
-        if number in named and aside_m <= lanes.lanes[number].width_m / 2 + _BELIEVED_M:
-            return Placed(number, lanes.movement(number, request, cyclist=cyclist), distance_m)
+    for fit in () if track is None else track.places:
+        if fit.lane in named and _is_within(fit, lanes):
+            movement = lanes.movement(fit.lane, request, cyclist=cyclist)
+            return Placed(fit.lane, movement, fit.distance_m)
     if track and seen and not (len(named) == 1 and _is_unseen(named[0], track, lanes, matcher)):
         try:
             movement = lanes.movement(seen.lane, request, cyclist=cyclist)
@@ -59,6 +62,10 @@ def place(
     if track.leaving and not matcher.is_inside(track.point) and not track.stands:
         raise Refusal("past_stop_line", "it is on a lane that leads out of the junction")
     return Placed(lane, movement, _distance_m(named[0], lanes.lanes[named[0]], track, matcher))
+
+
+def _is_within(fit: Place, lanes: LaneMap) -> bool:
+    return fit.aside_m <= lanes.lanes[fit.lane].width_m / 2 + _BELIEVED_M
 
 
 def _is_unseen(number: int, track: Track, lanes: LaneMap, matcher: Matcher) -> bool:

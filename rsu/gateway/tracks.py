@@ -4,6 +4,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 
 from rsu.gateway.ground import Point, to_metres
@@ -25,7 +26,7 @@ _STICKY_M = 0.7
 _STRIDE_M = 3.0
 # A new name is an old vehicle's if it turns up this near to where that one should be, this soon.
 _SAME_M, _SAME_MPS, _SAME_WITHIN_MS = 2.0, 2.0, 1500
-_CELL_M = 100.0
+_CELL_M, _MOST_NEAR = 100.0, 1000
 
 
 @dataclass(eq=False, slots=True)
@@ -190,7 +191,8 @@ class Tracks:
         """The one vehicle that would be just here now, if there is one."""
         found, (column, row) = [], _cell_of(point)
         cells = ((column + i, row + k) for i in (-1, 0, 1) for k in (-1, 0, 1))
-        for track in (track for cell in cells for track in self._cells.get(cell, ())):
+        near = (track for cell in cells for track in self._cells.get(cell, ()))
+        for track in islice(near, _MOST_NEAR):
             age_ms, speed_mps = made_ms - track.made_ms, track.speed_mps or 0.0
             if not 0 < age_ms <= _SAME_WITHIN_MS or track.first_ms == track.made_ms:
                 continue

@@ -58,15 +58,27 @@ def package(at=None, *, kind=NEW, lane=5, to=None, number=1, junction=1, **times
     return {"request": request, **times}
 
 
-def request(station, *packages, sent=None, position=None, speed=None, j2735=False, sequence=0):
+def request(
+    station,
+    *packages,
+    sent=None,
+    position=None,
+    speed=None,
+    j2735=False,
+    sequence=0,
+    heading=None,
+    role="publicTransport",
+):
     """An SREM or an SRM. `station` is a number, or the four bytes of an entityID."""
     requestor = {
         "id": ("entityID" if isinstance(station, bytes) else "stationID", station),
-        "type": {"role": "publicTransport"},
+        "type": {"role": role},
     }
     if position is not None:
         point = {"lat": round(position[0] * 1e7), "long": round(position[1] * 1e7)}
         requestor["position"] = {"position": point}
+        if heading is not None:
+            requestor["position"]["heading"] = round(heading * 80)
         if speed is not None:
             raw = round(speed * 50)
             requestor["position"]["speed"] = {"transmisson": "forwardGears", "speed": raw}
@@ -87,7 +99,7 @@ def frame(kind, body):
     return bytes([0, kind]) + length + body
 
 
-def cam(station, position, speed, *, length=102.3, made=0):
+def cam(station, position, speed, *, length=102.3, made=0, heading=360.1, kind=5):
     def reading(name, value, confidence=1):
         return {f"{name}Value": value, f"{name}Confidence": confidence}
 
@@ -100,7 +112,7 @@ def cam(station, position, speed, *, length=102.3, made=0):
         "altitude": reading("altitude", 0, "unavailable"),
     }
     vehicle = {
-        "heading": reading("heading", 3601),
+        "heading": reading("heading", round(heading * 10)),
         "speed": reading("speed", round(speed * 100)),
         "driveDirection": "forward",
         "vehicleLength": {
@@ -114,7 +126,7 @@ def cam(station, position, speed, *, length=102.3, made=0):
         "yawRate": reading("yawRate", 0, "unavailable"),
     }
     parameters = {
-        "basicContainer": {"stationType": 5, "referencePosition": point},
+        "basicContainer": {"stationType": kind, "referencePosition": point},
         "highFrequencyContainer": ("basicVehicleContainerHighFrequency", vehicle),
     }
     generation = (made - 1_072_915_200_000 + 5000) % 65_536
@@ -124,6 +136,22 @@ def cam(station, position, speed, *, length=102.3, made=0):
             "cam": {"generationDeltaTime": generation, "camParameters": parameters},
         }
     )
+
+
+def bsm(entity, position, speed, *, length=5, made=0, heading=360):
+    """J2735's core data, as (value, bits)."""
+    fields = [(0, 3), (0, 7), (int.from_bytes(entity), 32), (made % 60_000, 16)]
+    fields += [(round(position[0] * 1e7) + 900_000_000, 31)]
+    fields += [(round(position[1] * 1e7) + 1_799_999_999, 32), (0, 16), (0, 32), (2, 3)]
+    fields += [(round(speed * 50), 13), (round(heading * 80), 15), (0, 8), (0, 48), (0, 15)]
+    fields += [(180, 10), (round(length * 100), 12), (0, 3)]
+    return frame(20, int("".join(f"{value:0{bits}b}" for value, bits in fields), 2).to_bytes(37))
+
+
+def unsigned(payload):
+    """In IEEE 1609.2's `unsecuredData`."""
+    length = bytes([len(payload)]) if len(payload) < 128 else b"\x82" + len(payload).to_bytes(2)
+    return b"\x03\x80" + length + payload
 
 
 def status_message(payload):
@@ -150,10 +178,12 @@ def slot_of(answer):
 
 
 def tshark(payload, folder):
-    """Each field that Wireshark finds in an ETSI message, with the values that it takes."""
+    """Each field that Wireshark finds in one ETSI message or in a list, with its values."""
     capture = folder / "its.pcap"
     header = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65_535, 147)
-    capture.write_bytes(header + struct.pack("<4I", 0, 0, len(payload), len(payload)) + payload)
+    payloads = payload if isinstance(payload, list) else [payload]
+    packets = (struct.pack("<4I", 0, 0, len(each), len(each)) + each for each in payloads)
+    capture.write_bytes(header + b"".join(packets))
     dissector = 'uat:user_dlts:"User 0 (DLT=147)","its","0","","0",""'
     command = [need_tool("tshark"), "-n", "-r", capture, "-o", dissector, "-T", "pdml"]
     output = subprocess.run(command, capture_output=True, check=True).stdout

@@ -98,7 +98,7 @@ def test_two_srems_for_one_moment_are_granted_one_gap_apart_as_tshark_reads_them
 def test_the_tucson_bus_goes_through_gateway_mosquitto_and_unit(
     broker, serve, gateway, peer, tucson
 ):
-    """As fast as it is answered. The next test has the recorded pace."""
+    """As fast as it is answered. test_replay.py has the recorded pace."""
     serve("--layout", tucson / "layout.toml", "--window-ms", 0)
     flags = ["--lanes", tucson / "lanes.toml", "--arrival", "relative-s"]
     stop = gateway("--broker", broker.url, *flags)
