@@ -68,8 +68,7 @@ def replay_command(
         )
     recording, unit = read_recording(file), Unit(settings, [intersection], policy=policy)
     with contextlib.ExitStack() as stack:
-        if record is not None:
-            stack.enter_context(Recorder(record, unit, overwrite=overwrite))
+        log = record and stack.enter_context(Recorder(record, unit, overwrite=overwrite))
         lines = sent and stack.enter_context(stack.enter_context(replacing(sent)).open("w"))
 
         def write(now_ms: int, message: Message) -> None:
@@ -78,7 +77,14 @@ def replay_command(
 
         show = stack.enter_context(progress("messages", len(recording)))
         counts = replay(
-            recording, options, unit, lights=lights, on_sent=write, on_note=note, on_progress=show
+            recording,
+            options,
+            unit,
+            lights=lights,
+            on_sent=write,
+            on_outcome=log.note_outcome if log else lambda *_: None,
+            on_note=note,
+            on_progress=show,
         )
     span_s = (recording[-1].time_ms - recording[0].time_ms) / 1000
     if as_json:
@@ -89,4 +95,4 @@ def replay_command(
     if counts.matched and not (counts.requests or lights):
         say("These vehicles ask for no slot. Add --lights to give them greens.")
     if record is not None:
-        say(f"To draw it: rsu report {shlex.quote(str(record))}")
+        say(f"To draw it: rsu report {shlex.quote(str(record))} --out report.html")

@@ -114,8 +114,8 @@ class Matcher:
     def has_shapes(self) -> bool:
         return bool(self._legs)
 
-    def match(self, point: Point, heading: Point | None) -> tuple[list[Place], float | None]:
-        """The inbound lanes that it may be on, the likeliest first; or how far along an exit."""
+    def match(self, point: Point, heading: Point | None) -> tuple[list[Place], Place | None]:
+        """The inbound lanes that it may be on, the likeliest first; or else its exit."""
         spot = shapely.points(*point)
         places = self._inbound.places(spot, point, heading)
         places = [place for place in places if place.distance_m >= -AT_LINE_M]
@@ -123,7 +123,7 @@ class Matcher:
             return places, None
         exits = [p for p in self._exits.places(spot, point, heading) if p.distance_m <= 0]
         if exits and not (places and places[0].aside_m <= exits[0].aside_m):
-            return [], -exits[0].distance_m
+            return [], exits[0]
         return places, None
 
     def is_inside(self, point: Point) -> bool:

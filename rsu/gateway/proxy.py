@@ -265,6 +265,7 @@ class Proxy:
         if now_ms < span[1] + (0 if state == "stuck" else _OVERDUE_MS):
             return []
         self.blocked, self._withdrawn, self.ticket = True, None, None
+        self._booked_ms = now_ms
         return [self.booking.blocked(now_ms)]
 
     def _withdraw(self, slot: tuple[int, int], now_ms: int) -> None:

@@ -34,7 +34,7 @@ class Track:
     """A vehicle, under the `sender` name that it has now. Times are on the steady clock.
 
     `point` is its front at `made_ms`. `place` is on its inbound lane, also while it is `inside` the
-    junction, and `places` has every lane that it may be on. One that is `leaving` is on an exit.
+    junction, and `places` has every lane that it may be on. `exit` is the lane by which it leaves.
     """
 
     sender: str
@@ -48,7 +48,7 @@ class Track:
     place: Place | None = None
     places: list[Place] = field(default_factory=list)
     inside: bool = False
-    leaving: bool = False
+    exit: int | None = None
     # When it was last seen to move, and to leave the junction.
     moved_ms: int = 0
     crossed_ms: int | None = None
@@ -61,6 +61,10 @@ class Track:
     @property
     def stands(self) -> bool:
         return self.speed_mps is not None and self.speed_mps < STANDING_MPS
+
+    @property
+    def leaving(self) -> bool:
+        return self.exit is not None
 
     def is_fresh(self, now_ms: int) -> bool:
         return now_ms - self.made_ms <= FRESH_MS
@@ -163,8 +167,8 @@ class Tracks:
 
     def _match(self, track: Track) -> None:
         matcher, point, old = self.matcher, track.point, track.place
-        places, exit_m = matcher.match(point, track.heading)
-        track.places, track.leaving = places, exit_m is not None
+        places, out = matcher.match(point, track.heading)
+        track.places, track.exit = places, None if out is None else out.lane
         places = [place for place in places if track.cyclist or not self._lanes[place.lane].cycle]
         if places:
             near = (p for p in places if p.aside_m <= places[0].aside_m + _STICKY_M)
@@ -175,8 +179,8 @@ class Tracks:
             return
         lane = None
         entered = old is not None and old.distance_m < 4 * AT_LINE_M
-        if exit_m is not None:
-            tail_inside = exit_m < (track.length_m or _USUAL_LENGTH_M)
+        if out is not None:
+            tail_inside = -out.distance_m < (track.length_m or _USUAL_LENGTH_M)
             lane = old.lane if old and entered and tail_inside else None
         elif not track.places and matcher.is_inside(point):
             lane = old.lane if old and entered else matcher.came_from(point, track.heading)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 from rsu.gateway import uper, vanetza
@@ -73,6 +74,8 @@ class Translator:
         self._obstacles = Obstacles(name, options.lanes, self._clock, now_ms)
         self._settings: Settings | None = None
         self._sequence_number = 0
+        # Told of a vehicle each time that it has said where it is.
+        self.on_track: Callable[[Track], None] = lambda track: None
 
     @property
     def remembered(self) -> tuple[int, int]:
@@ -217,6 +220,7 @@ class Translator:
         if track is None:
             return None, []
         self._obstacles.follow(track)
+        self.on_track(track)
         proxy = self._proxies.get(track.booked_as or track.sender)
         if proxy is None:
             return track, []
@@ -371,7 +375,8 @@ class Translator:
                 sentence = f"{vehicle} rejected by the unit: {allocation.detail}"
                 if reason == "unknown_movement":
                     sentence += "; the gateway needs a lane file for this layout (--lanes)"
-                self.notes.add(f"unit {reason}", sentence, now_ms)
+                if reason != "closed" or not self._lights.are_on(now_ms):
+                    self.notes.add(f"unit {reason}", sentence, now_ms)
         if (answer := proxy.answer()) is not None and answer != told:
             messages.append(self._tell(answer, now_ms))
         return messages

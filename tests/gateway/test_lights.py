@@ -54,6 +54,7 @@ def test_tshark_reads_green_just_where_the_unit_granted_it_and_the_lamps_show_it
                 max((g["green_until"] for g in said.get(head, ()) if g["start"] <= ms), default=0)
                 for said in leases
             ]
+            ends += [end - 1 for end in ends]  # A lamp may reckon the time a little ahead.
             assert (state == GREEN) in [end > ms for end in ends]
             if state == GREEN:
                 assert mark in [end % 3_600_000 // 100 for end in ends]

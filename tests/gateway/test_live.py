@@ -8,15 +8,21 @@ import time
 
 import pytest
 
+from rsu.brokers.accounts import Account
+from rsu.files import save_layout
 from rsu.gateway import driver
+from rsu.gateway.lanes import save_lanes
+from rsu.gateway.lights import colours_in
 from rsu.gateway.options import Options
 from rsu.mqtt.endpoint import Endpoint
 from tests.fixtures import unpack
+from tests.gateway import town
 from tests.gateway.support import (
     IN,
     LANES_FILE,
     OUT,
     Road,
+    bsm,
     hex_lines,
     most_slots_at_once,
     of_the_year,
@@ -25,6 +31,7 @@ from tests.gateway.support import (
     slot_of,
     told,
     tshark,
+    unsigned,
 )
 from tests.service.support import SetMachine
 from tests.support import ROOT, RSU, outside_data, rsu
@@ -212,3 +219,28 @@ async def test_a_running_gateway_follows_its_system_clock_and_passes_on_a_revoca
     finally:
         stop.set()
         await running
+
+
+def test_a_stock_vehicle_gets_a_green_through_the_secured_broker(
+    secured_broker, serve, gateway, peer, tmp_path
+):
+    secured_broker.setup.add({"signals": Account("signals")})
+    secured_broker.process.stop()
+    secured_broker.process.start()
+    made, url, login = town.imported(), secured_broker.url, secured_broker.login
+    save_lanes(made.lanes, lanes := tmp_path / "lanes.toml")
+    save_layout(made.layout, layout := tmp_path / "layout.toml")
+    serve(*secured_broker.flags("unit")[2:], "--layout", layout, url=url, watch=login("observer"))
+    flags = ["--lanes", lanes, "--broadcast", "j2735", "--detections", "all"]
+    gateway(*secured_broker.flags("gateway"), *flags)
+    command = [*RSU, "signals", "--intersection", "x", *map(str, secured_broker.flags("signals"))]
+    radio, deadline_s, colour = peer(OUT, url=url, **login("radio")), time.monotonic() + 60, "red"
+    with subprocess.Popen(command) as lights:
+        try:
+            while colour != "green" and time.monotonic() < deadline_s:
+                if (payload := radio.next().payload)[1] == 19:
+                    colour = colours_in(payload)[2]
+                    radio.publish(IN, unsigned(bsm(b"abcd", town.at(2, -14), 0, heading=0)))
+        finally:
+            lights.kill()
+    assert colour == "green"

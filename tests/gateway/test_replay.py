@@ -12,13 +12,14 @@ from tests.support import ROOT, outside_data, rsu, rsu_json
 # isort: split
 from rsu.errors import InputError
 from rsu.gateway import uper
+from rsu.gateway.lights import colours_in
 from rsu.gateway.recordings import read_recording
 
 
 def example():
     """A bus asks its way in from the south, and a car that sends only BSMs comes from the east."""
     payloads = []
-    for step in range(48):
+    for step in range(64):
         now, where = NOW + 500 * step, at(2, -130 + 5 * step)
         if step < 32:
             payloads.append(cam(7, where, 10, length=12, heading=0, made=now))
@@ -43,15 +44,18 @@ def test_the_examples_are_this_town_and_replay_to_a_log_that_can_be_drawn(tmp_pa
     assert drive.read_text().split() == [payload.hex() for payload in example()]
     rsu("gateway", "import-map", source, "--out", tmp_path)
     log, sent = tmp_path / "log.jsonl", tmp_path / "sent.txt"
-    flags = ["--lanes", tmp_path / "lanes.toml", "--layout", tmp_path / "layout.toml", "--lights"]
-    flags += ["--detections", "all", "--broadcast", "etsi", "--record", log, "--sent", sent]
-    counts = rsu_json("gateway", "replay", drive, *flags)
-    assert (counts["cams"], counts["bsms"], counts["requests"]) == (32, 24, 12)
-    assert (counts["rejected"], counts["span_s"]) == ({}, 23.5)
+    flags = ["--lanes", tmp_path / "lanes.toml", "--layout", tmp_path / "layout.toml"]
+    rsu("gateway", "replay", drive, *flags, "--lights", "--broadcast", "etsi", "--sent", sent)
+    spatems = [line.payload for line in read_recording(sent) if line.payload[1] == 4]
+    assert any("green" in colours_in(payload).values() for payload in spatems)
+    flags += ["--record", log, "--sent", sent]
+    counts = rsu_json("gateway", "replay", drive, *flags, "--overwrite")
+    assert (counts["cams"], counts["bsms"], counts["requests"]) == (32, 40, 12)
+    assert (counts["rejected"], counts["span_s"]) == ({}, 31.5)
     answers = [told(line.payload) for line in read_recording(sent) if line.payload[1] == 10]
-    assert answers[-1]["status"] == "granted"
+    assert answers[-1]["second"] == pytest.approx(12_000, abs=100)
     rsu("report", log, "--out", tmp_path / "page.html", "--strict")
-    assert "9-2" in (tmp_path / "page.html").read_text()
+    assert "v2x-0x0ca10001" in log.read_text() and "9-2" in (tmp_path / "page.html").read_text()
     assert "--overwrite" in rsu("gateway", "replay", drive, *flags, status=2).stderr
     assert "--layout" in rsu("gateway", "replay", drive, *flags[:2], status=2).stderr
 
