@@ -1,5 +1,6 @@
 """Which lane a request truly comes in on. Its position counts for more than its lane's number."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -61,6 +62,9 @@ def place(
         return Placed(lane, movement)
     if track.leaving and not matcher.is_inside(track.point) and not track.stands:
         raise Refusal("past_stop_line", "it is on a lane that leads out of the junction")
+    for number in named[1:]:
+        with contextlib.suppress(Refusal):
+            return Placed(lane, movement, _distance_m(number, lanes.lanes[number], track, matcher))
     return Placed(lane, movement, _distance_m(named[0], lanes.lanes[named[0]], track, matcher))
 
 

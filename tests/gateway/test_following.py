@@ -120,6 +120,7 @@ def test_it_claims_to_watch_only_lanes_in_which_it_would_see_everybody(detection
         ({"lane": ("approach", 3), "to": ("approach", 2), "role": "cyclist"}, "11-4", 0),
         ({"lane": ("approach", 3), "to": ("approach", 1)}, "approach-3-1", 0),
         ({"lane": ("approach", 3), "to": ("approach", 1), "point": (2, -60)}, "9-2", 0),
+        ({"lane": ("approach", 3), "point": (2, -300)}, "approach-3-any", 0),
         ({"lane": ("approach", 3)}, "approach-3-any", 0),
         ({"lane": ("approach", 4), "to": ("approach", 1)}, "7-2", 0),
         ({"lane": 7, "to": 13}, "7-2", 0),

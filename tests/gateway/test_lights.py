@@ -16,7 +16,7 @@ from rsu.gateway.mapfiles import read_map
 from rsu.gateway.options import Options
 from rsu.gateway.translator import Translator
 from rsu.protocol import Message, encode
-from rsu.protocol.lights import Aspects, Green, Held, Holding
+from rsu.protocol.lights import Aspects, Detection, Green, Held, Holding
 
 RED, GREEN, AMBER = 3, 5, 7
 
@@ -27,10 +27,12 @@ def spats(town):
 
 @pytest.fixture(scope="module")
 def lit():
-    """A car that sends only CAMs waits in lane 9, and then one in lane 3."""
+    """A car that sends only CAMs waits in lane 9, and then one in lane 3. Nobody is on foot."""
     town = Town(lights=True, detections="all", broadcast=("etsi",), station_id=77)
-    for step in range(70):
-        town.cam(*((1, (2, -11), 0, 0) if step < 25 else (2, (13, 2), 0, 270)))
+    buttons = Detection(lanes=("walk-20-21", "walk-22"))
+    for step in range(40):
+        town.roadside.carry([Message("v2i/x/detection/buttons", encode(buttons))])
+        town.cam(*((1, (2, -11), 0, 0) if step < 10 else (2, (13, 2), 0, 270)))
         town.wait(500)
     return town
 
@@ -69,7 +71,7 @@ def test_tshark_reads_green_just_where_the_unit_granted_it_and_the_lamps_show_it
 
 def test_tshark_reads_the_map_that_was_imported(lit, tmp_path):
     maps = [m.payload for _, m in lit.radio if m.payload[:2] == b"\x02\x05"]
-    assert len(maps) == 36 and maps[0][6:] == mapem()[6:]
+    assert len(maps) == 21 and maps[0][6:] == mapem()[6:]
     fields = tshark(maps[0], tmp_path)
     assert fields["laneID"] == [str(lane["laneID"]) for lane in geometry()["laneSet"]]
     assert set(map(int, fields["signalGroup"])) == colours_in(spats(lit)[0][1]).keys()

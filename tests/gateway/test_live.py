@@ -15,6 +15,8 @@ from rsu.gateway.lanes import save_lanes
 from rsu.gateway.lights import colours_in
 from rsu.gateway.options import Options
 from rsu.mqtt.endpoint import Endpoint
+from rsu.protocol import Message
+from rsu.signals import Controller
 from tests.fixtures import unpack
 from tests.gateway import town
 from tests.gateway.support import (
@@ -227,20 +229,22 @@ def test_a_stock_vehicle_gets_a_green_through_the_secured_broker(
     secured_broker.setup.add({"signals": Account("signals")})
     secured_broker.process.stop()
     secured_broker.process.start()
-    made, url, login = town.imported(), secured_broker.url, secured_broker.login
+    made, url, login = town.without_crosswalks(), secured_broker.url, secured_broker.login
     save_lanes(made.lanes, lanes := tmp_path / "lanes.toml")
     save_layout(made.layout, layout := tmp_path / "layout.toml")
     serve(*secured_broker.flags("unit")[2:], "--layout", layout, url=url, watch=login("observer"))
     flags = ["--lanes", lanes, "--broadcast", "j2735", "--detections", "all"]
     gateway(*secured_broker.flags("gateway"), *flags)
-    command = [*RSU, "signals", "--intersection", "x", *map(str, secured_broker.flags("signals"))]
-    radio, deadline_s, colour = peer(OUT, url=url, **login("radio")), time.monotonic() + 60, "red"
-    with subprocess.Popen(command) as lights:
-        try:
-            while colour != "green" and time.monotonic() < deadline_s:
-                if (payload := radio.next().payload)[1] == 19:
-                    colour = colours_in(payload)[2]
-                    radio.publish(IN, unsigned(bsm(b"abcd", town.at(2, -14), 0, heading=0)))
-        finally:
-            lights.kill()
-    assert colour == "green"
+    radio = peer(OUT, url=url, **login("radio"))
+    # In this process, since `rsu signals` begins with a long red.
+    cabinet = peer("v2i/x/held", "v2i/x/detection/+", url=url, **login("signals"))
+    controller, deadline_s, colour = Controller(made.layout, "x"), time.monotonic() + 30, "red"
+    while colour != "green" and time.monotonic() < deadline_s:
+        if (payload := radio.next().payload)[1] == 19:
+            colour, now_ms = colours_in(payload)[2], round(1000 * time.monotonic())
+            radio.publish(IN, unsigned(bsm(b"abcd", town.at(2, -14), 0, heading=0)))
+            heard = (Message(each.topic, each.payload) for each in cabinet.drain())
+            said = [answer for message in heard for answer in controller.receive(message, now_ms)]
+            for message in said + controller.advance(now_ms):
+                cabinet.publish(message.topic, message.payload)
+    assert colour == "green" and {colours_in(payload)[group] for group in (1, 3, 4)} == {"red"}

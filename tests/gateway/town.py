@@ -78,6 +78,10 @@ def imported(payload=None):
     return import_map(payload or mapem(), junction_id=None, speed_mps=6, length_m=12)
 
 
+def without_crosswalks():
+    return imported(mapem(geometry([number for number in LANES if number < 20])))
+
+
 def at(east_m, north_m):
     return 50 + north_m / 111_229, 8 + east_m / 71_696
 
