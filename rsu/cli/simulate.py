@@ -40,7 +40,7 @@ from vehicle_agents.trouble import Trouble
     "--intersection",
     default="sim",
     metavar="ID",
-    help="Its name in logs and files.  [default: sim]",
+    help="Its name in logs and files.",
 )
 @settle_option
 @slots_option
