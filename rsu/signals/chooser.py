@@ -12,13 +12,16 @@ from rsu.signals.timing import MIN_RED_MS, STEP_MS, Timing
 
 _WALK_WEIGHT = 2.0
 _EMERGENCY_WEIGHT = 100.0
+# Where nobody watches, one user is supposed to come in this time.
+_BLIND_GAP_MS = 15_000
 # A green is aimed at this share of the longest wait, since slots may yet come before it.
 _AIM = 0.8
 _BEHIND_SLOT_MS = 2500
 _BEHIND_OWN_SLOT_MS = 1000
+_SPARE_MS = 3000
 _NEVER = -(2**62)
 # People let this many connected vehicles of a lane wait, and give each further one this long.
-_USUAL_WAITING, _FOR_EACH_WAITING_MS = 2, 4000
+_USUAL_WAITING, _FOR_EACH_WAITING_MS = 3, 4000
 
 
 class Chooser:
@@ -67,13 +70,12 @@ class Chooser:
         for head, serve in first.items():
             if not (head in lit or head in shut):
                 continue
-            rivals = self._rivals[head].intersection(greens.running)
             start_ms = now_ms + max(lead_ms, round(1000 * serve.start_s))
             # Where slots are being granted, ground that is not booked now may be gone.
             soon = start_ms <= now_ms + lead_ms + 2 * STEP_MS or bool(held.lanes)
             if head in greens.walks and self._walks_ms(names, needs, held, now_ms) > now_ms:
                 continue
-            if soon and rivals <= greens.walks:
+            if soon and self._rivals[head].isdisjoint(greens.running):
                 wishes.append(self._wish(head, start_ms, held, now_ms + lead_ms))
         return wishes
 
@@ -81,9 +83,9 @@ class Chooser:
         greens = self._greens
         if start_ms <= self._behind_slots_ms(head, held) + 1:
             start_ms = max(soonest_ms, greens.free_ms[head])  # The unit knows the true gap.
-        if head in greens.walks:
-            return Wish(head, start_ms, self._timing.walk_ms + STEP_MS)
-        return Wish(head, start_ms, MAX_HOLD_MS, open=True)
+        # A walk's is open too. Slots behind it would keep every other crossing waiting longer.
+        hold_ms = self._timing.walk_ms + _SPARE_MS if head in greens.walks else MAX_HOLD_MS
+        return Wish(head, start_ms, hold_ms, open=True)
 
     def _end_ms(self, turn: Turn, need: Need | None, serve: Serve | None, now_ms: int) -> int:
         least_ms = turn.start_ms + self._least_ms(turn.head, need)
@@ -178,7 +180,7 @@ class Chooser:
             calls.append(
                 Call(
                     need.times,
-                    _EMERGENCY_WEIGHT if need.emergency else _WALK_WEIGHT if walk else 1.0,
+                    _weight(need, now_ms, walk=walk),
                     HEADWAY_S / need.lanes,
                     self._least_ms(head, need) / 1000,
                     (greens.amber_ms[head] + greens.clear_ms[head]) / 1000,
@@ -189,3 +191,11 @@ class Chooser:
                 )
             )
         return plan(calls, restarts_s)
+
+
+def _weight(need: Need, now_ms: int, *, walk: bool) -> float:
+    if need.emergency:
+        return _EMERGENCY_WEIGHT
+    if need.blind and need.since_ms is not None:
+        return (now_ms - need.since_ms + STEP_MS) / _BLIND_GAP_MS
+    return _WALK_WEIGHT if walk else 1.0

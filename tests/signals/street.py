@@ -29,7 +29,7 @@ class Street:
         self.heads, self.rates, self.loss, self.lag_ms = Heads(layout), dict(rates), loss, lag_ms
         self.now, self.down, self.skew_ms, self.unit_skew_ms = T0, set(), 0, 0
         self.cars = {lane: [] for lane in self.heads.of_lane}
-        self.waiting, self.extra = defaultdict(list), []
+        self.waiting, self.extra, self.watched = defaultdict(list), [], []
         self.lamps = {head: Lamps() for head in self.heads.names}
         self.shown = {head: [(T0, "red")] for head in self.heads.names}
         self.waits, self.answers = defaultdict(list), defaultdict(list)
@@ -154,7 +154,7 @@ class Street:
             if ahead_m <= 100
         ]
         pressed = [lane for lane, people in self.waiting.items() if people]
-        fields = {"seen": seen + self.extra, "pressed": pressed}
+        fields = {"seen": seen + self.extra, "pressed": pressed, "lanes": self.watched}
         self.send([Message("v2i/x/detection/all", msgpack.packb(fields))])
 
     def _drive(self):

@@ -8,6 +8,7 @@ import msgpack
 import pytest
 
 from rsu import InputError, Layout, Message
+from rsu.files import load_layout
 from rsu.heads import Heads
 from rsu.layout import FOUR_WAY, Movement
 from rsu.protocol import encode
@@ -131,7 +132,7 @@ def test_only_a_slow_walker_keeps_slots_from_being_booked_behind_a_walk(speed, a
     street = Street(STREET)
     street.come("kerb")
     green(street, "kerb")
-    street.run(4)
+    street.run(4.5)
     street.extra = [{"lane": "kerb", "distance_m": -0.5, "speed_mps": speed}]
     street.run(0.6)
     assert ask(street, "car", "down")["status"] == answer
@@ -175,7 +176,7 @@ def test_walks_leave_time_for_connected_vehicles_that_wait():
                     )
                     controller.receive(Message("v2i/x/held", encode(held)), now)
 
-    assert wait_s(2) < 2 < 12 < wait_s(5) < 15 < wait_s(500) < 50
+    assert wait_s(3) < 2 < 12 < wait_s(6) < 15 < wait_s(500) < 50
 
 
 def test_an_emergency_vehicle_ends_a_rival_green_at_its_minimum():
@@ -216,15 +217,24 @@ def test_silence_gives_amber_then_red_with_the_ground_still_held(part):
 
 def test_lanes_of_a_silent_detector_are_served_in_turn():
     street = Street(STREET)
-    street.down.add("detector")
-    for _ in range(120):
-        watched = {"lanes": ["south", "north", "slip", "kerb", "b"]}
-        street.send([Message("v2i/x/detection/main", msgpack.packb(watched))])
-        street.run(0.5)
+    street.watched = ["south", "north", "slip", "kerb", "b"]
+    street.run(60)
     assert [head for head in street.shown if street.spans(head, "green")] == ["side"]
     first, last = street.spans("side", "green")[0]
     assert last - first >= 14_900
     assert street.notes == ["no detector watches a: served in turn"]
+
+
+def test_crossings_that_nobody_watches_let_a_car_in_between():
+    layout = load_layout("four-arm:crossings")
+    street = Street(layout)
+    street.watched = ["north", "east", "south", "west"]
+    for lane in street.watched:
+        street.run(37)
+        street.come(lane)
+    street.run(40)
+    assert [max(street.waits[lane]) < 25 for lane in street.watched] == [True] * 4
+    assert len(street.spans("north-crossing", "green")) >= 4
 
 
 def test_a_stuck_detector_starves_nobody():
