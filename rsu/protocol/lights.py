@@ -35,13 +35,17 @@ class Cut(_Part, frozen=True):
 
 class Hold(_Part, frozen=True, forbid_unknown_fields=True):
     """From the controller. `occupied` lists every head whose users may still be on its ground,
-    so an unknown field, which may be that one misspelt, is refused."""
+    so an unknown field, which may be that one misspelt, is refused.
+
+    A hold goes behind the slots, so `ahead_ms` bounds its wait: none is granted further ahead.
+    """
 
     seq: Seq
     probe: Milliseconds | None = None
     book: tuple[Wish, ...] = ()
     shorten: tuple[Cut, ...] = ()
     occupied: tuple[Name, ...] = ()
+    ahead_ms: Annotated[int, Meta(ge=5000, le=3_600_000)] | None = None
     v: int = VERSION
 
 

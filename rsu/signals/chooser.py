@@ -73,7 +73,8 @@ class Chooser:
             start_ms = now_ms + max(lead_ms, round(1000 * serve.start_s))
             # Where slots are being granted, ground that is not booked now may be gone.
             soon = start_ms <= now_ms + lead_ms + 2 * STEP_MS or bool(held.lanes)
-            if head in greens.walks and self._walks_ms(names, needs, held, now_ms) > now_ms:
+            free_ms = max(now_ms, self._behind_slots_ms(head, held))
+            if head in greens.walks and self._walks_ms(names, needs, held, now_ms) > free_ms:
                 continue
             if soon and self._rivals[head].isdisjoint(greens.running):
                 wishes.append(self._wish(head, start_ms, held, now_ms + lead_ms))

@@ -1,5 +1,6 @@
 """The controller's front: bytes and times in, bytes out."""
 
+import math
 from collections import deque
 
 from rsu.errors import InputError
@@ -124,8 +125,11 @@ class Controller:
         return notes
 
     def _forget(self) -> None:
-        self._polls = Polls(self._tag, self.timing.silent_ms, self._encoding)
-        self._greens = greens = Greens(self.heads, self.timing)
+        timing = self.timing
+        self._greens = greens = Greens(self.heads, timing)
+        # Half of the longest wait may go to slots, and the rest to other heads.
+        wait_ms = min(timing.max_wait_ms, timing.max_walk_wait_ms if greens.walks else math.inf)
+        self._polls = Polls(self._tag, timing.silent_ms, int(wait_ms) // 2, self._encoding)
         self._needs, self._occupied = Needs(self.heads, greens), Occupied(self.heads, greens)
         self._chooser = Chooser(self.heads, greens, self.timing)
 

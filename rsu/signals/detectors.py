@@ -57,7 +57,8 @@ class Detectors:
             age_s = (now_ms - heard_ms) / 1000
             for seen in detection.seen:
                 if seen.distance_m < 0:
-                    inside.setdefault(seen.lane, []).append((-seen.distance_m, seen.speed_mps))
+                    past_m = age_s * seen.speed_mps - seen.distance_m
+                    inside.setdefault(seen.lane, []).append((past_m, seen.speed_mps))
                 else:
                     ahead_m = max(0.0, seen.distance_m - age_s * seen.speed_mps)
                     coming.setdefault(seen.lane, []).append((ahead_m, seen.speed_mps))

@@ -1,6 +1,7 @@
 """Which heads' users may still be in the junction when their hold no longer says so."""
 
 from rsu.heads import Heads
+from rsu.protocol.messages import HOLD_MARGIN_MS
 from rsu.signals.detectors import View
 from rsu.signals.greens import Greens, Turn
 from rsu.signals.needs import STANDING_MPS
@@ -9,6 +10,10 @@ from rsu.signals.needs import STANDING_MPS
 BLIND_CLEAR_MS = 5000
 
 _HARD_BRAKING = 3.0
+# Slots keep a margin behind a walk, so one who is later by less than half of it revokes none.
+_LATE_S = HOLD_MARGIN_MS / 2000
+# Until then, one who is reckoned to be across may be left over from an old detection.
+_STALE_S = 1.0
 
 
 class Occupied:
@@ -51,11 +56,12 @@ class Occupied:
         inside = [user for lane in lanes for user in view.inside.get(lane, ())]
         if head in greens.walks:
             pace = self._length_m[head] / greens.clear_ms[head] * 1000
+            spare_s = max(0.0, left_s + _LATE_S)
             # One who stands may go on at any moment, while there is time for that.
             return any(
-                self._length_m[head] - past_m > left_s * (speed if speed > STANDING_MPS else pace)
+                self._length_m[head] - past_m > spare_s * (speed if speed > STANDING_MPS else pace)
                 for past_m, speed in inside
-            ) or (bool(inside) and left_s <= 0)
+            ) or (bool(inside) and left_s <= -_STALE_S)
         if not turn.ended:
             # Its open hold shuts the ground, unless the green has yet to start.
             return head in self.heads and bool(inside) and now_ms < turn.start_ms

@@ -16,10 +16,11 @@ _CLOCK_STEP_MS = 250
 class Polls:
     """Times here are the controller's own. `held` is the answer to the newest poll answered."""
 
-    def __init__(self, tag: int, silent_ms: int, encoding: Encoding) -> None:
+    def __init__(self, tag: int, silent_ms: int, ahead_ms: int, encoding: Encoding) -> None:
         self.held: Held | None = None
         self.clock = UnitClock()
         self._tag, self._silent_ms, self._encoding = tag, silent_ms, encoding
+        self._ahead_ms = ahead_ms
         self._seq = self._wished_seq = self._asked_ms = 0
         self._stamp_ms = -(2**62)
         # By head and start, the `seq` of each cut that the unit may yet obey.
@@ -53,7 +54,7 @@ class Polls:
         self.cutting |= {(cut.head, cut.start): self._seq for cut in shorten}
         probe = now_ms * PROBE_TAGS + self._tag
         while True:
-            poll = Hold(self._seq, probe, tuple(book), tuple(shorten), occupied)
+            poll = Hold(self._seq, probe, tuple(book), tuple(shorten), occupied, self._ahead_ms)
             if len(payload := encode(poll, self._encoding)) <= MAX_PAYLOAD_BYTES:
                 return payload
             (book or shorten).pop()  # The next poll has it.

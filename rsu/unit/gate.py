@@ -11,9 +11,10 @@ from rsu.protocol.times import STALE_MS
 from rsu.scheduling import Plan
 from rsu.scheduling.rounds import MAX_ROUND, fault_in
 from rsu.unit.book import Book
+from rsu.unit.recalls import Recalls
 
 
-def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
+def roll(book: Book, recalls: Recalls, now_ms: int, *, afresh: bool) -> list[Message]:
     """Grant those at the gate, and tell those whose `decide_at` has come of their next.
 
     The plan stands in the records. Unless it is made `afresh`, it is kept while it is safe.
@@ -37,7 +38,7 @@ def roll(book: Book, now_ms: int, *, afresh: bool) -> list[Message]:
     answers = []
     for index, (record, start) in enumerate(zip(records, plan.starts, strict=True)):
         if index in due or index < last_in.get(book.lane_of(record), 0):
-            answers.append(book.grant(record, start, record.payment, now_ms))
+            answers.append(recalls.grant(record, start, record.payment, now_ms))
             continue
         told = record.expected_ms is not None and record.decide_at_ms > now_ms
         if not told or record.expected_ms != start * tick_ms:

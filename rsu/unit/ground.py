@@ -136,6 +136,7 @@ class Lights(_Kept, frozen=True, tag="lights"):
     basis: str
     occupied: tuple[str, ...]
     forget_ms: int
+    ahead_ms: int | None = None
 
     @property
     def key(self) -> str:

@@ -135,7 +135,8 @@ class Intersection:
             return answers + serve_emergencies(book, self._recalls, now_ms)
         left = freed or (old is not None and old.status == "pending")
         if left and self._context.policy.rolls and vehicle not in book.waiting:
-            answers += self._recalls.hold_back(now_ms) + roll(book, now_ms, afresh=True)
+            answers += self._recalls.hold_back(now_ms)
+            answers += roll(book, self._recalls, now_ms, afresh=True)
         for ground in freed:
             answers += tell_of_opening(book, ground, now_ms)
         return answers
@@ -199,7 +200,9 @@ class Intersection:
         if book.parked:
             answers += self._recalls.hold_back(now_ms)
         if context.policy.rolls:
-            return answers + ([] if book.urgent else roll(book, now_ms, afresh=bool(answers)))
+            if not book.urgent:
+                answers += roll(book, self._recalls, now_ms, afresh=bool(answers))
+            return answers
         records = book.in_line()
         chosen = [i for i, record in enumerate(records) if book.waiting[record.vehicle] <= now_ms]
         if not chosen and len(records) < MAX_ROUND:
@@ -223,7 +226,7 @@ class Intersection:
             if plan.payments is not None:
                 credits = plan.payments[index] * (context.settings.tick_ms / 1000) ** 2
                 payment = round(credits + (payment or 0.0), 6)
-            answers.append(book.grant(records[index], plan.starts[index], payment, now_ms))
+            answers.append(self._recalls.grant(records[index], plan.starts[index], payment, now_ms))
         return answers
 
     def _take_forecast(self) -> Forecast | None:

@@ -78,8 +78,9 @@ def _obey(book: Book, asked: Hold, now_ms: int) -> dict[str, str]:
     """Returns why wishes were refused, by head."""
     holds, old = book.occupancy.holds, book.occupancy.holds.lights
     occupied = tuple(sorted(set(asked.occupied)))
-    new = Lights(book.name, asked.seq, book.context.basis, occupied, now_ms + REMEMBERED_MS)
-    same = old is not None and (old.occupied, old.basis) == (occupied, new.basis)
+    forget_ms = now_ms + REMEMBERED_MS
+    new = Lights(book.name, asked.seq, book.context.basis, occupied, forget_ms, asked.ahead_ms)
+    same = old is not None and replace(old, seq=new.seq, forget_ms=forget_ms) == new
     fresh = old is not None and now_ms < old.forget_ms - REMEMBERED_MS // 2
     if old is not None and same and fresh and not (asked.book or asked.shorten):
         # Not worth a write: a late copy of a poll says what is stored already.

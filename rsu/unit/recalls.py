@@ -47,6 +47,15 @@ class Recalls:
                 return _BEHIND
         return None
 
+    def grant(self, record: Record, start: int, payment: float | None, now_ms: int) -> Message:
+        """Grant a planned slot, unless a green or a walk could have to wait too long behind it."""
+        book = self._book
+        lights, start_ms = book.occupancy.holds.lights, start * book.context.settings.tick_ms
+        if lights is not None and lights.ahead_ms and start_ms > now_ms + lights.ahead_ms:
+            cause = f"the lights allow no slot over {lights.ahead_ms} ms ahead"
+            return self.park(record, "closed", cause, now_ms)
+        return book.grant(record, start, payment, now_ms)
+
     def park(self, record: Record, reason: Reason, cause: str, now_ms: int) -> Message:
         """Reject its newest message, and keep its place."""
         parked = replace(

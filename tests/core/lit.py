@@ -47,8 +47,8 @@ LANES = {
 DRIVEN = [name for name in STREET.movements if name != "walk"]
 
 
-def hold_message(seq, book=(), shorten=(), occupied=()):
-    fields = {"seq": seq, "book": book, "shorten": shorten, "occupied": occupied}
+def hold_message(seq, book=(), shorten=(), occupied=(), **others):
+    fields = {"seq": seq, "book": book, "shorten": shorten, "occupied": occupied} | others
     return Message("v2i/x/hold", msgpack.packb(fields))
 
 
@@ -112,7 +112,8 @@ class LitTraffic:
             if rng.random() < 0.4
         ]
         occupied = rng.sample(heads, rng.random() < 0.1)
-        self._post("hold", {"book": book, "shorten": shorten, "occupied": occupied})
+        ahead = {"ahead_ms": 7000} if self.settings.seed % 3 == 1 else {}
+        self._post("hold", {"book": book, "shorten": shorten, "occupied": occupied} | ahead)
 
     def repeat(self):
         if self.sent:

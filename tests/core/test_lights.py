@@ -22,14 +22,14 @@ class Lit(Bench):
         super().__init__(records, **{"layout": STREET, "window_ms": 0} | settings)
         self.seq, self.told = 0, []
 
-    def hold(self, *book, cut=(), occupied=(), seq=None):
+    def hold(self, *book, cut=(), occupied=(), seq=None, **others):
         """A wish is (head, earliest, hold_ms, open), and a cut (head, start, until)."""
         self.seq += 1
         wishes = [
             {"head": h, "earliest": T0 + at, "hold_ms": ms, "open": o} for h, at, ms, o in book
         ]
         cuts = [{"head": h, "start": T0 + at, "until": T0 + to} for h, at, to in cut]
-        message = hold_message(seq or self.seq, wishes, cuts, occupied)
+        message = hold_message(seq or self.seq, wishes, cuts, occupied, **others)
         *told, answer = self.unit.receive(message, T0 + self.now)
         assert answer.topic == "v2i/x/held" and answer.held
         self.told = [msgpack.unpackb(each.payload) for each in told]
@@ -53,6 +53,16 @@ def test_green_starts_behind_a_conflicting_grant_which_stands():
         ("north", 8100, 38_100),
     ]
     assert lit.told == []
+
+
+@pytest.mark.parametrize("policy", ["fcfs", "mechanism", "serial", "vcg", "rolling"])
+def test_vehicle_that_asks_far_ahead_keeps_no_walk_waiting(policy):
+    lit = Lit(policy=policy, gate_ms=120_000)
+    lit.hold(ahead_ms=30_000)
+    assert [lit.ask("far", "down", 30_100), lit.ask("behind", "down")] == ["closed", "closed"]
+    assert lit.hold(("kerb", 0, 5000, False), ahead_ms=30_000) == [("kerb", 0, 5000)]
+    lit.wait(100)
+    assert lit.ask("far", "down", 30_100, seq=2) == 30_100
 
 
 def test_open_green_closes_its_ground_until_it_is_cut():

@@ -262,3 +262,11 @@ def test_sweep_runs_each_connected_share_as_simulate_does(tmp_path):
     waits_s = flows["by_kind"]["pedestrian"]["mean_delay_s"]
     assert float(half["pedestrian_wait_s"]) == pytest.approx(waits_s)
     assert full["mean_delay_s"] != half["mean_delay_s"]
+
+
+def test_people_wait_under_a_minute_behind_more_vehicles_than_can_cross():
+    results, _, heard = run(1, people=3000, count=120, rate=6000)
+    assert results.flows.vehicles.longest_delay_s > 90
+    assert results.flows.by_kind["pedestrian"].longest_delay_s < 60
+    polls = [msgpack.unpackb(m.payload) for _, m in heard if m.topic.endswith("/hold")]
+    assert polls and not any("occupied" in poll for poll in polls)  # Nobody walks too slowly.
