@@ -33,7 +33,7 @@ _ASKING_WITH_GREENS, _ASKING_WITH_WALKS = 8, 32
 _KEEP_PLACE_MS = 6000
 # A policy that rolls grants only near slots, and walks that are booked meanwhile go first. So a
 # vehicle that has stood this long insists on an answer.
-_DECIDED_WITHIN_MS = 10_000
+_DECIDED_WITHIN_MS = 45_000
 # By then the lights have gone to red, and hold nothing.
 _REST_AFTER_MS = 60_000
 _IN_RANGE_MS = round(1000 * RANGE_M / APPROACH_MPS)
