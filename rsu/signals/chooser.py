@@ -21,7 +21,8 @@ _BEHIND_OWN_SLOT_MS = 1000
 _SPARE_MS = 3000
 _NEVER = -(2**62)
 # People let this many connected vehicles of a lane wait, and give each further one this long.
-_USUAL_WAITING, _FOR_EACH_WAITING_MS = 3, 4000
+_USUAL_WAITING, _FOR_EACH_WAITING_MS = 2, 4000
+_BACKLOG = 6
 
 
 class Chooser:
@@ -84,9 +85,13 @@ class Chooser:
         greens = self._greens
         if start_ms <= self._behind_slots_ms(head, held) + 1:
             start_ms = max(soonest_ms, greens.free_ms[head])  # The unit knows the true gap.
-        # A walk's is open too. Slots behind it would keep every other crossing waiting longer.
-        hold_ms = self._timing.walk_ms + _SPARE_MS if head in greens.walks else MAX_HOLD_MS
-        return Wish(head, start_ms, hold_ms, open=True)
+        if head not in greens.walks:
+            return Wish(head, start_ms, MAX_HOLD_MS, open=True)
+        # Slots behind a walk keep the next crossing waiting, so there are none until it ends.
+        # But a backlog needs all the time between walks, and must book it early.
+        if any(queue.waiting + len(queue.slots) > _BACKLOG for queue in held.lanes.values()):
+            return Wish(head, start_ms, self._timing.walk_ms + STEP_MS)
+        return Wish(head, start_ms, self._timing.walk_ms + _SPARE_MS, open=True)
 
     def _end_ms(self, turn: Turn, need: Need | None, serve: Serve | None, now_ms: int) -> int:
         least_ms = turn.start_ms + self._least_ms(turn.head, need)

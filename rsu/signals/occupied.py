@@ -29,9 +29,11 @@ class Occupied:
         }
         # The latest turn of each head whose users have not been seen to be out.
         self._last: dict[str, Turn] = {}
+        # Somebody was last seen standing there, so a detector's silence frees nothing.
+        self._stood_on: set[str] = set()
 
     def inherit(self, heads: tuple[str, ...], now_ms: int) -> None:
-        self.heads = heads
+        self.heads, self._stood_on = heads, set(heads)
         self._last = {head: Turn(head, now_ms, {}, now_ms, ended=True) for head in heads}
 
     def longer_than(self, time_ms: int, now_ms: int) -> list[str]:
@@ -54,6 +56,12 @@ class Occupied:
         greens, head, lanes = self._greens, turn.head, self._lanes[turn.head]
         left_s = (greens.over_ms(turn) - now_ms) / 1000
         inside = [user for lane in lanes for user in view.inside.get(lane, ())]
+        if view.blind.isdisjoint(lanes):
+            self._stood_on.discard(head)
+            if any(speed < STANDING_MPS for _, speed in inside):
+                self._stood_on.add(head)
+        elif head in self._stood_on:
+            return True
         if head in greens.walks:
             pace = self._length_m[head] / greens.clear_ms[head] * 1000
             spare_s = max(0.0, left_s + _LATE_S)

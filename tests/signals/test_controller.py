@@ -145,6 +145,13 @@ def test_ground_stays_occupied_while_somebody_stands_on_it_and_across_a_restart(
     street.extra = [{"lane": "north", "distance_m": -6, "speed_mps": 0}]
     street.run(75)
     assert "a detector is stuck: north" in street.notes[-1]
+    street.down.add("detector")
+    street.run(3)
+    assert "north" in street.controllers[0].occupied
+    street.controllers = [street.start_controller()]
+    street.run(12)
+    assert ask(street, "car", "east-straight")["reason"] == "closed"
+    street.down.clear()
     street.controllers = [street.start_controller()]
     for _ in range(20):
         assert ask(street, "car", "east-straight")["reason"] == "closed"
@@ -176,7 +183,7 @@ def test_walks_leave_time_for_connected_vehicles_that_wait():
                     )
                     controller.receive(Message("v2i/x/held", encode(held)), now)
 
-    assert wait_s(3) < 2 < 12 < wait_s(6) < 15 < wait_s(500) < 50
+    assert wait_s(2) < 2 < 12 < wait_s(5) < 15 < wait_s(500) < 50
 
 
 def test_an_emergency_vehicle_ends_a_rival_green_at_its_minimum():
