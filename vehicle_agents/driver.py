@@ -9,7 +9,7 @@ from rsu.protocol.booking import RESEND_MS
 from rsu.protocol.clock import MAX_DRIFT, UnitClock
 from rsu.safety.road import Passage
 from rsu.timers import soonest
-from rsu.trips import BY_LAMP, Outcome, Trip, moved
+from rsu.trips import BY_LAMP, Outcome, moved
 from vehicle_agents.vehicle import Vehicle
 
 # A vehicle gives up if it has no answer this long after its desired time, or after it has left.
@@ -24,8 +24,7 @@ class Conduct(NamedTuple):
 
     `own_ms` reads its steady clock at a time of the fleet's. One that `drives` listens until it is
     `stop_ms` from the line, crosses, and says `done`; any other ends with its grant. It stalls
-    after the share `stall_at` of its crossing. It wants its answer `decided_within_ms` of its
-    desired time.
+    after the share `stall_at` of its crossing.
     """
 
     clock: UnitClock | None = None
@@ -38,14 +37,13 @@ class Conduct(NamedTuple):
     late_ms: int = 0
     stall_ms: int = 0
     stall_at: float = 0.0
-    decided_within_ms: int | None = None
 
 
 class Driver:
     """Send whatever a method returns, and call `advance` at `wake_at_ms`. Times are the fleet's.
 
     `outcome` is set once the trip has one, and `passage` as it enters on a slot. While its
-    movement is closed, it asks every `retry_ms`.
+    movement is closed, it asks every `retry_ms`, and for an answer at once if it `insists`.
     """
 
     def __init__(self, vehicle: Vehicle, conduct: Conduct, now_ms: int) -> None:
@@ -54,7 +52,7 @@ class Driver:
         self.outcome: Outcome | None = None
         self.passage: Passage | None = None
         self.wake_at_ms: int | None = None
-        self.retry_ms = RESEND_MS
+        self.retry_ms, self.insists = RESEND_MS, False
         vehicle.hold_ms, vehicle.emergency = conduct.hold_ms, conduct.emergency
         shift_ms = self._own(now_ms) - now_ms
         self._wish = vehicle.trip = moved(self.trip, shift_ms) if shift_ms else self.trip
@@ -70,10 +68,8 @@ class Driver:
 
     def start(self, now_ms: int, *, late: bool = False) -> list[Message]:
         """One that is `late` has been held up, and its true times may have passed."""
-        own_ms = self._own(now_ms)
-        return self._then(
-            self._ask_again(own_ms) if late else self._ask(own_ms, self._wish), now_ms
-        )
+        ask = self._ask_again if late else self.vehicle.ask
+        return self._then(ask(self._own(now_ms)), now_ms)
 
     def enters_at_ms(self, now_ms: int) -> int | None:
         """When it will cross the line, if it holds a slot."""
@@ -174,20 +170,11 @@ class Driver:
             earliest_ms=max(wish.earliest_ms, own_ms + wait_ms),
             desired_ms=max(wish.desired_ms, own_ms + wait_ms),
         )
-        return (
-            self.vehicle.ask(own_ms, later, decide_by_ms=own_ms)
-            if at_once
-            else self._ask(own_ms, later)
-        )
-
-    def _ask(self, own_ms: int, trip: Trip) -> list[Message]:
-        within_ms = self.conduct.decided_within_ms
-        decide_by_ms = None if within_ms is None else trip.desired_ms + within_ms
-        return self.vehicle.ask(own_ms, trip, decide_by_ms=decide_by_ms)
+        return self.vehicle.ask(own_ms, later, decide_by_ms=own_ms if at_once else None)
 
     def _act(self, own_ms: int, now_ms: int) -> list[Message]:
         if self.stage == "asking":
-            return self._ask_again(own_ms)
+            return self._ask_again(own_ms, at_once=self.insists)
         assert self._held is not None
         conduct, grant = self.conduct, self._held[0]
         crossing_ms = (grant.end or 0) - (grant.start or 0) - grant.hold_ms

@@ -146,9 +146,6 @@ class Fleet:
     def _pick(self, trip: Trip) -> Strategy:
         return self._mix.pick(trip, self._mix_rng)
 
-    def _conduct(self, trip: Trip, now_ms: int) -> Conduct:
-        return _PLAIN if self._equip is None else self._equip(trip, now_ms)
-
     def _start(
         self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int
     ) -> list[Message]:
@@ -160,7 +157,7 @@ class Fleet:
         if self._seq_from_ms is None:
             self._seq_from_ms = now_ms
         seq = max(0, now_ms - self._seq_from_ms)
-        conduct = self._conduct(trip, now_ms)
+        conduct = _PLAIN if self._equip is None else self._equip(trip, now_ms)
         vehicle = Vehicle(
             trip,
             strategy,

@@ -16,7 +16,7 @@ from rsu.settings import is_named
 from rsu.timers import soonest
 from rsu.trips import BY_LAMP, PEDESTRIAN, UNCONNECTED, Outcome, Trip
 from vehicle_agents.channel import Channel
-from vehicle_agents.driver import CLOSED_PATIENCE_MS, STOP_MS, Conduct, Driver
+from vehicle_agents.driver import CLOSED_PATIENCE_MS, STOP_MS, Driver
 from vehicle_agents.fleet import Fleet, OnOutcome
 from vehicle_agents.mix import ALL_HONEST, Mix
 from vehicle_agents.strategies import HONEST, Strategy, Tricks
@@ -31,9 +31,9 @@ NO_GREEN = "no_green"
 _ASKING_WITH_GREENS, _ASKING_WITH_WALKS = 8, 32
 # One that has no hope of a slot asks just often enough to keep its place in the lane.
 _KEEP_PLACE_MS = 6000
-# A policy that rolls grants only near slots, and walks that are booked meanwhile go first. So a
-# vehicle that has stood this long insists on an answer.
-_DECIDED_WITHIN_MS = 45_000
+# Walks do not yield to so few, and a policy that rolls would keep them pending until the next walk
+# shuts them out again. So they insist on an answer.
+_SHORT_QUEUE = 4
 # By then the lights have gone to red, and hold nothing.
 _REST_AFTER_MS = 60_000
 _IN_RANGE_MS = round(1000 * RANGE_M / APPROACH_MPS)
@@ -151,9 +151,6 @@ class MixedFleet(Fleet):
         connected = drawn < self._mix.connected or is_named(trip.vehicle, self._emergency)
         return strategy if connected and not named else _UNCONNECTED
 
-    def _conduct(self, trip: Trip, now_ms: int) -> Conduct:
-        return super()._conduct(trip, now_ms)._replace(decided_within_ms=_DECIDED_WITHIN_MS)
-
     def _start(
         self, trip: Trip, strategy: Strategy, tricks: Tricks | None, now_ms: int
     ) -> list[Message]:
@@ -200,6 +197,8 @@ class MixedFleet(Fleet):
             if (driver := self._drivers.get(user.trip.vehicle)) is None:
                 return
             if driver.told_to_wait:
+                short = len(self._street.lanes[lane]) <= _SHORT_QUEUE
+                driver.insists = short and user.due_ms <= now_ms
                 driver.ask_within(wait_ms, now_ms)
                 self._timers.set(user.trip.vehicle, driver.wake_at_ms)
                 return
