@@ -28,7 +28,7 @@ _COMMANDS = {
     "watch": "Show a broker or a log on a live page.",
     "broker": "Run a local broker, or set up a secured one.",
     "sumo": "Drive a SUMO scenario by slots.",
-    "gateway": "Translate ETSI and SAE signal requests.",
+    "gateway": "Speak ETSI and SAE messages for a unit.",
     "check-vehicle": "Test a vehicle's client against the protocol.",
 }
 

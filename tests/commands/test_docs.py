@@ -1,5 +1,6 @@
 """The manual against the product: links lead somewhere, flags exist and examples run."""
 
+import importlib
 import itertools
 import re
 import subprocess
@@ -48,6 +49,15 @@ def test_commands_use_flags_that_exist(page):
             command = getattr(command, "commands", {}).get(words[1], command)
             known = {name for p in command.params for name in (*p.opts, *p.secondary_opts)}
             assert flags <= known, line
+
+
+def test_python_names_exist():
+    rows = re.findall(r"^\| (.*`.*) \| (.*) \|$", (ROOT / "docs/python.md").read_text(), re.M)
+    assert rows
+    for modules, names in rows:
+        found = [importlib.import_module(name) for name in re.findall(r"`([\w.]+)`", modules)]
+        for name in re.findall(r"`(\w+)`", names):
+            assert any(hasattr(module, name) for module in found), name
 
 
 def test_every_command_has_help():

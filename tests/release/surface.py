@@ -30,6 +30,7 @@ MODULES = {
     "rsu.service.endpoint": ["Endpoint"],
     "rsu.service.server": None,
     "rsu.settings": ["Settings"],
+    "rsu.signals": None,
     "rsu.unit": None,
     "rsu.views.report": ["write_report"],
     "rsu.views.watch": ["playing", "watching"],
