@@ -87,11 +87,15 @@ class Held(_Part, frozen=True):
 
 
 class Seen(_Part, frozen=True):
-    """A road user, `distance_m` before its lane's stop line, or if negative past it."""
+    """A road user, `distance_m` before its lane's stop line, or if negative past it.
+
+    It is `connected` if it is known to be able to ask for a slot, as from its awareness messages.
+    """
 
     lane: Name
     distance_m: Annotated[float, Meta(ge=-1000, le=1000)]
     speed_mps: Annotated[float, Meta(ge=0, le=100)]
+    connected: bool = False
 
 
 class Detection(_Part, frozen=True):

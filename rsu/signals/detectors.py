@@ -1,6 +1,7 @@
 """What the detectors say, put together by lane. Times here are the controller's own."""
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,11 +19,15 @@ User = tuple[float, float]
 
 
 class View(NamedTuple):
-    """`coming` has each lane's users, the nearest first. Nobody watches the `blind` lanes."""
+    """`coming` has each lane's users, the nearest first. Nobody watches the `blind` lanes.
+
+    `connected` counts those of each lane who are coming and known to be connected.
+    """
 
     coming: dict[str, list[User]]
     inside: dict[str, list[User]]
     blind: frozenset[str]
+    connected: Mapping[str, int] = {}
 
 
 class Detectors:
@@ -48,7 +53,7 @@ class Detectors:
     def view(self, now_ms: int) -> View:
         coming: dict[str, list[User]] = {}
         inside: dict[str, list[User]] = {}
-        blind = self._lanes
+        blind, connected = self._lanes, Counter[str]()
         for name, (heard_ms, detection) in list(self._latest.items()):
             if now_ms - heard_ms > self._silent_ms:
                 del self._latest[name]
@@ -62,9 +67,10 @@ class Detectors:
                 else:
                     ahead_m = max(0.0, seen.distance_m - age_s * seen.speed_mps)
                     coming.setdefault(seen.lane, []).append((ahead_m, seen.speed_mps))
+                    connected[seen.lane] += seen.connected
         for users in coming.values():
             users.sort()
             if len(self._latest) > 1:
                 users[1:] = [b for a, b in pairwise(users) if b[0] - a[0] > _SAME_M]
             del users[MAX_SEEN_A_LANE:]
-        return View(coming, inside, blind)
+        return View(coming, inside, blind, connected)

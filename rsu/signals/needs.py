@@ -1,6 +1,6 @@
 """Who needs which head: those whom detectors see, less those who have a slot.
 
-Nobody says which vehicle is connected. But none can use a slot from behind one that waits for a
+A detector need not say which vehicle is connected. But none can use a slot from behind one that waits for a
 green, so a lane's slots are taken for those of its first vehicles. Times are on the unit's clock.
 """
 
@@ -27,6 +27,8 @@ _CRUISE_FADE = 0.9995
 # One that stands first in its lane for this long gets a green, whatever the unit says of slots.
 _PATIENCE_MS = 12_000
 _MOVE_OFF_MS = 3000
+# This many who stand with no slot leave sooner by a green than by slots.
+_QUEUE = 2
 _NOBODY = Queue()
 
 
@@ -64,7 +66,10 @@ class Needs:
             if of_lane[lane] in greens.walks:
                 self._pressed.add(of_lane[lane])
             else:
-                self._add_lane(needs, lane, users, held.lanes.get(lane, _NOBODY), now_ms)
+                all_connected = view.connected.get(lane, 0) >= len(users)
+                self._add_lane(
+                    needs, lane, users, held.lanes.get(lane, _NOBODY), now_ms, all_connected
+                )
         for lane, queue in held.lanes.items():
             if queue.emergency and lane in of_lane:
                 need = needs.setdefault(of_lane[lane], Need([0.0], 1))
@@ -92,7 +97,13 @@ class Needs:
         return turn is not None and turn.until_ms is not None and turn.start_ms <= now_ms
 
     def _add_lane(
-        self, needs: dict[str, Need], lane: str, users: list[User], queue: Queue, now_ms: int
+        self,
+        needs: dict[str, Need],
+        lane: str,
+        users: list[User],
+        queue: Queue,
+        now_ms: int,
+        all_connected: bool,
     ) -> None:
         head = self._heads.of_lane[lane]
         cruise = max(self._cruise_mps[lane] * _CRUISE_FADE, *(speed for _, speed in users))
@@ -122,4 +133,6 @@ class Needs:
             need = needs.setdefault(head, Need())
             need.times += times
             need.lanes += 1
-            need.lamp |= overlooked or len(times) > queue.waiting
+            standing = sum(speed < STANDING_MPS for _, speed in users)
+            silent = len(times) > queue.waiting and not all_connected
+            need.lamp |= overlooked or silent or standing >= _QUEUE

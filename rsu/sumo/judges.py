@@ -153,7 +153,7 @@ class Referee:
     `against_lamps` has those of them for which a lane across their way was lit, with that lane.
 
     With `lights`, vehicles have lamps. `steered` then says of each pair that has touched, by either
-    judge, whether one was ours to steer and not SUMO's.
+    judge, whether one was on a slot, or was moving as we steered it.
     """
 
     def __init__(
@@ -245,7 +245,8 @@ class Referee:
         vehicles = self._api.vehicle
         if name in self._came_unlit or self._grants.slot_ms(name) is not None:
             return True
-        return name in vehicles.getIDList() and vehicles.getSpeedMode(name) != _OWN_DRIVER
+        moves = name in vehicles.getIDList() and vehicles.getSpeed(name) > 0
+        return moves and vehicles.getSpeedMode(name) != _OWN_DRIVER
 
     def _look(self) -> dict[str, _Seen]:
         vehicles, on_lane = self._api.vehicle, self._api.lane.getLastStepVehicleIDs

@@ -15,6 +15,8 @@ ROAD_MPS = 13.89
 _LANE_M, _SIDEWALK_M, _CORNER_M = 3.2, 2.0, 4.0
 _VAN_M, _WIDEST_CORNER_M = 6.0, 15.0
 _CROWD_PER_HOUR = 1000
+# With netconvert's 4 m for both, people wait where the flank of a car that turns would hit them.
+_WALKED_CORNER_M, _CROSSING_M = 8.0, 2.5
 
 
 def write_xml(root: ET.Element, path: Path) -> Path:
@@ -35,6 +37,7 @@ def write_network(junction: FourArm, stem: Path, longest_m: float, people_per_ho
     the former would mount the kerb and the latter spill over it.
     """
     corner_m = _CORNER_M if longest_m <= _VAN_M else min(longest_m, _WIDEST_CORNER_M)
+    corner_m = max(corner_m, _WALKED_CORNER_M * bool(junction.crossings))
     sidewalk_m = _SIDEWALK_M * (2 if people_per_hour > _CROWD_PER_HOUR else 1)
     nodes, edges, links = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
     ET.SubElement(nodes, "node", id=CENTRE, x="0", y="0", type="traffic_light")
@@ -45,7 +48,9 @@ def write_network(junction: FourArm, stem: Path, longest_m: float, people_per_ho
         if arm.crossing:
             counts = {f"from-{name}": arm.entries, f"to-{name}": junction.exits(name)}
             roads = [edge for edge, count in counts.items() if count]
-            ET.SubElement(links, "crossing", node=CENTRE, edges=" ".join(roads))
+            ET.SubElement(
+                links, "crossing", node=CENTRE, edges=" ".join(roads), width=str(_CROSSING_M)
+            )
     for link in junction.links:
         ends = {"from": f"from-{link.arm}", "to": f"to-{link.goal}"}
         lanes = entry_index(junction, link), link.goal_lane + bool(junction.crossings)

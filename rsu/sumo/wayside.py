@@ -1,9 +1,9 @@
-"""A junction's detectors, push buttons and lamps. They tell nobody's name, route or equipment."""
+"""A junction's detectors, push buttons and lamps. They tell who is connected, but no name or route."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from rsu.protocol.lights import Aspects, Colour, Detection, Seen
+from rsu.protocol.lights import Aspects, Colour, Detection, Holding, Seen
 from rsu.sumo.junctions import Junction, Stretch
 from rsu.sumo.lamps import Display
 from rsu.sumo.passers import Passers
@@ -16,7 +16,9 @@ _EVERY_MS = 300
 
 
 class Wire(Protocol):
-    """The way to a controller."""
+    """The way to a controller. `holds` are those of the unit's latest answer to it."""
+
+    holds: Sequence[Holding]
 
     def exchange(self, detection: Detection | None, now_ms: int) -> Aspects:
         """Send this, if there is one. Returns the controller's latest word."""
@@ -32,8 +34,10 @@ class Wayside:
         approaches: Mapping[str, tuple[Stretch, float]],
         display: Display,
         wire: Wire,
+        is_connected: Callable[[str], bool],
     ) -> None:
         self.passers = Passers(api, junction, vehicles=bool(approaches))
+        self._is_connected = is_connected
         self._api, self._display, self._wire = api, display, wire
         self._lanes = [(lane, entry.name, start_m) for lane, (entry, start_m) in approaches.items()]
         # By the lane that begins at a lamp.
@@ -56,6 +60,11 @@ class Wayside:
             self.colours = colours
             self._display.show({lane: colours[head] for lane, head in self._heads.items()})
 
+    @property
+    def open_heads(self) -> list[str]:
+        """Those that are green, or booked to be, until further notice."""
+        return [hold.head for hold in self._wire.holds if hold.open]
+
     def _detection(self) -> Detection:
         vehicles, passers, seen = self._api.vehicle, self.passers, []
         for lane, entry, start_m in self._lanes:
@@ -63,7 +72,8 @@ class Wayside:
                 if (ahead_m := start_m - vehicles.getLanePosition(name)) > RANGE_M:
                     break
                 passers.note_near(name)
-                seen.append(_seen(entry, max(0.0, ahead_m), vehicles.getSpeed(name)))
+                speed = vehicles.getSpeed(name)
+                seen.append(_seen(entry, max(0.0, ahead_m), speed, self._is_connected(name)))
         for car in passers.vehicles.values():
             seen.append(_seen(car.entry.name, -max(0.1, car.past_m), car.speed))
         for walker in passers.walkers.values():
@@ -72,5 +82,5 @@ class Wayside:
         return Detection(seen=tuple(seen), pressed=tuple(pressed))
 
 
-def _seen(lane: str, distance_m: float, speed_mps: float) -> Seen:
-    return Seen(lane, round(distance_m, 1), round(min(speed_mps, 100.0), 1))
+def _seen(lane: str, distance_m: float, speed_mps: float, connected: bool = False) -> Seen:
+    return Seen(lane, round(distance_m, 1), round(min(speed_mps, 100.0), 1), connected)

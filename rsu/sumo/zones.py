@@ -42,6 +42,8 @@ _ZONE_M = 5.0
 _BRAKING_MPS2 = 4.0
 _FOLLOW_SLACK_S = 0.03
 _WALKING_MPS = 1.2
+# A lane this narrow is a cycle track, and people stray this far onto one.
+_TRACK_M, _STRAY_M = 2.0, 1.5
 
 Floats = NDArray[np.float64]
 Sizes = Sequence[tuple[float, float]]
@@ -178,7 +180,7 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
         zones=tuple(zones),
         margin_ms=margin_ms,
     )
-    brushed = {name: _brushed([sweeps[twin] for twin in twins[name]], junction) for name in ways}
+    brushed = {name: _brushed([sized[twin] for twin in twins[name]], junction) for name in ways}
     passages = {n: _passage(n, twins[n], ways, shared, walks[n], brushed[n]) for n in ways}
     return Site(junction, layout, passages)
 
@@ -266,7 +268,9 @@ def folds(way: Way, length_m: float) -> bool:
     return bool(np.abs(ends[0] - ends[1]).min() < 0.7 * length_m)
 
 
-def _sweep(way: Way, sizes: Sizes, junction: Junction, apron_m: float) -> _Sweep:
+def _sweep(
+    way: Way, sizes: Sizes, junction: Junction, apron_m: float, clearance_m: float = _CLEARANCE_M
+) -> _Sweep:
     """As in SUMO, a vehicle's front is on the line, and it points away from its tail's place."""
     marks, points = centre_line(way, junction.centre)
 
@@ -279,7 +283,7 @@ def _sweep(way: Way, sizes: Sizes, junction: Junction, apron_m: float) -> _Sweep
     cells, places = [], []
     for length_m in lengths:
         half_m = max(width for length, width in sizes if length <= length_m) / 2
-        half_m = min(half_m + _CLEARANCE_M, max(half_m, way.entry.width_m / 2 - _CELL_M))
+        half_m = min(half_m + clearance_m, max(half_m, way.entry.width_m / 2 - _CELL_M))
         fronts = np.arange(-apron_m, way.length_m + length_m + apron_m, 0.9 * _CELL_M)
         heading = at(fronts) - at(fronts - length_m)
         heading /= np.maximum(np.hypot(*heading.T), 1e-6)[:, None]
@@ -310,13 +314,16 @@ def _paved(walk: Stretch, junction: Junction) -> _Sweep:
     return _Sweep(names, np.zeros(len(names)), np.full(len(names), walk.length_m))
 
 
-def _brushed(sweeps: Sequence[_Sweep], junction: Junction) -> Brushed | None:
+def _brushed(sized: Sequence[tuple[Way, Sizes]], junction: Junction) -> Brushed | None:
     if not junction.crosswalks:
         return None
+    sweeps = (_sweep(way, sizes, junction, _APRON_M, clearance_m=0.0) for way, sizes in sized)
     cells, first_m, last_m = map(np.concatenate, zip(*sweeps, strict=True))
     x = np.round(cells / 2**20)
     points = (x + 0.5 + 1j * (cells - x * 2**20 + 0.5)) * _CELL_M + complex(*junction.centre)
     on = on_kerbs(points, junction)
+    for side in (1, 1j, -1, -1j) if sized[0][0].entry.width_m < _TRACK_M else ():
+        on |= on_kerbs(points + side * _STRAY_M, junction)
     return Brushed(points[on], first_m[on], last_m[on]) if on.any() else None
 
 

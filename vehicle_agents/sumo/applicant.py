@@ -28,6 +28,8 @@ REPORT_AHEAD_S = 11.0
 BACKLOG_S = 14.0
 
 _RETRY_S = 0.3
+# Others that ask again after each walk can keep a junction backed up for good.
+_MOST_BACKED_UP_S = 30.0
 # How often it checks that it can keep its slot, until it is about to be past stopping.
 _CHECK_S = 0.3
 # How often the first of a closed lane asks, and how often the others do, to keep their places.
@@ -64,7 +66,7 @@ class Applicant:
         self._asking = self.blocked = False
         self._read: Allocation | None = None
         self._weighed: Allocation | None = None
-        self._misses = 0
+        self._misses, self._backed_up_s = 0, math.inf
         self._retry_s = self._check_s = self._expected_s = self._asked_s = -math.inf
         self._hindered_since_s = math.inf
         # As it stood with the last grant, which a revocation or `blocked` takes from the booking.
@@ -209,6 +211,8 @@ class Applicant:
     def apply(self, now_s: float, leader: "Applicant | None", backed_up: bool) -> None:
         """Report, if it is time to."""
         joins = leader is not None and leader.crossing.start_s is None
+        self._backed_up_s = min(now_s, self._backed_up_s) if backed_up else math.inf
+        backed_up &= now_s < self._backed_up_s + _MOST_BACKED_UP_S
         if not (reported := self._report(now_s, leader, joins, backed_up)):
             self._retry_s = now_s + _RETRY_S
         if reported or self.crossing.waits_for is None or self.crossing.car.speed > 0:

@@ -20,7 +20,7 @@ _STANDING_MPS = 0.5
 _STOP_GAP_M = 1.0
 # How far a person reaches from its place, how far it may veer in a metre, and for how long its way
 # is foreseen.
-_BODY_M, _VEER, _FORESIGHT_S = 0.25, 0.4, 6.0
+_BODY_M, _VEER, _FORESIGHT_S = 0.4, 0.4, 6.0
 
 
 class Bystanders:
@@ -30,7 +30,7 @@ class Bystanders:
         self, api: Any, site: Site, passers: Passers, by_lamp: Callable[[str], bool]
     ) -> None:
         self._api, self._site, self._passers, self._by_lamp = api, site, passers, by_lamp
-        self._swept: dict[str, list[tuple[str, float, Shared]]] = {}
+        self._swept: dict[str, list[tuple[Passage, Shared]]] = {}
         junction = site.junction
         ends = (end for way in junction.ways for end in (way.entry, way.exit))
         self._footways = sorted({each.edge for each in (*junction.kerbs, *ends)})
@@ -66,6 +66,8 @@ class Bystanders:
         gone_s = arrives_s(brushed.last_m.max() + crossing.car.length_m) + _GUARD_S
         gone_s = min(gone_s, _FORESIGHT_S)
         for name, place, heading, speed in self._people():
+            if crossing.past_line_m > 0 and max(speed, crossing.car.speed / 4) < _STANDING_MPS:
+                continue  # It creeps past, since the person may be waiting for it to be gone.
             seen = (brushed.points - place) / heading
             along_m = seen.real.clip(0, speed * gone_s)
             if (near := abs(seen - along_m) < _BODY_M + _VEER * along_m).any():
@@ -122,15 +124,18 @@ class Bystanders:
         """Those that stand at a red lamp where a turning vehicle sweeps, or soon will."""
         if passage.name not in self._swept:
             self._swept[passage.name] = [
-                (entry.lane, entry.length_m, zone)
+                (self._site.passages[name], zone)
                 for name, zones in passage.shared.items()
-                for entry in [self._site.passages[name].way.entry]
                 for zone in zones
                 if zone.other_enters_m < -_STOP_GAP_M
             ]
         vehicles = self._api.vehicle
-        for lane, length_m, zone in self._swept[passage.name]:
+        for other, zone in self._swept[passage.name]:
+            lane, length_m = other.way.entry.lane, other.way.entry.length_m
             for name in filter(self._by_lamp, self._api.lane.getLastStepVehicleIDs(lane)[-1:]):
+                size = vehicles.getLength(name), vehicles.getWidth(name)
+                if self._site.passage(other.way, *size) is not other:
+                    continue
                 speed, gone_s = vehicles.getSpeed(name), arrives_s(zone.leaves_m) + 2
                 reach_m = speed * gone_s + stopping_m(speed, vehicles.getDecel(name))
                 if vehicles.getLanePosition(name) - length_m + reach_m > zone.other_enters_m:

@@ -1,7 +1,10 @@
 """The controller of the lights in process, wired to its unit, detectors and lamps."""
 
+from collections.abc import Sequence
+
 from rsu.protocol import Message, encode
-from rsu.protocol.lights import Aspects, Detection
+from rsu.protocol.codec import decode_held
+from rsu.protocol.lights import Aspects, Detection, Holding
 from rsu.protocol.topics import detection_topic
 from rsu.signals import Controller
 from rsu.sumo.wayside import DETECTOR
@@ -14,6 +17,7 @@ class Cabinet:
 
     def __init__(self, network: Network, radio: Radio) -> None:
         self._network, self._radio, self._name = network, radio, radio.channel.intersection
+        self.holds: Sequence[Holding] = ()
         self._controller = Controller(radio.site.layout, self._name)
 
     def exchange(self, detection: Detection | None, now_ms: int) -> Aspects:
@@ -26,5 +30,7 @@ class Cabinet:
             said += controller.advance(now_ms)
         while said:
             answers = self._network.wire(said, now_ms)
+            for held in answers:
+                self.holds = decode_held(held.payload).holds
             said = [each for held in answers for each in controller.receive(held, now_ms)]
         return controller.aspects

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rsu.errors import InputError
 from rsu.sumo.engine import STEP_S
-from rsu.sumo.junctions import Way
+from rsu.sumo.junctions import Stretch, Way
 from vehicle_agents.strategies import Strategy
 from vehicle_agents.sumo.applicant import REPORT_AHEAD_S, Applicant
 from vehicle_agents.sumo.car import EMERGENCY, KEEP_LANE, NORMAL, OWN_WAY, PAST_RED, ROUTE_ONLY, Car
@@ -84,6 +84,8 @@ class Driver:
         self.wanted_lane: str | None = None
         # Where it must wait, with no report, to leave room for another vehicle.
         self.yield_at_m = math.inf
+        # Where it would meet a body that SUMO does not keep it from.
+        self.keep_off_m = math.inf
         self._api, self._roads, self._approaches, self._strategy = api, roads, approaches, strategy
         self._leaving: list[tuple[Approaches, Applicant]] = []
         self._course: Course | None = None
@@ -120,6 +122,11 @@ class Driver:
     @property
     def _stops_first(self) -> bool:
         return self.car.stop_m < self.line_m + _ROUNDING_M
+
+    @property
+    def entry(self) -> Stretch | None:
+        """The lane by which it will enter, unless it must first change lane."""
+        return None if self._course is None else self._course.way.entry
 
     def ride(self) -> None:
         self._give_up()
@@ -173,7 +180,7 @@ class Driver:
             lane_mode = ROUTE_ONLY  # The lane is too short to clear before it must change.
         at_junction = self._course is not None and car.odometer_m >= self._course.before[-1].start_m
         mode, speed = OWN_WAY if applicant and at_junction else NORMAL, math.inf
-        paced = math.inf
+        paced = stopping_speed(self.keep_off_m - car.odometer_m, 0.9 * car.decel)
         for _, left in self._leaving:
             last = left.crossing
             if last.start_s is not None and last.past_line_m < last.passage.paced_m:
@@ -211,13 +218,14 @@ class Driver:
         car.ignore("")
         # Left free, it would slow down to let others change lane, with its tail in the junction.
         fastest = car.speed + car.accel * STEP_S
-        car.command(min(speed, fastest, paced) if speed < fastest or self._leaving else None)
+        speed = min(speed, paced)
+        car.command(min(speed, fastest) if speed < fastest or self._leaving else None)
         if applicant is None or abs(car.acceleration) * STEP_S < _STEADY_MPS:
             self._doze(now_s)
 
     def _doze(self, now_s: float) -> None:
         car, applicant = self.car, self.applicant
-        if self._leaving or self.yield_at_m < math.inf or car.hindered_s:
+        if self._leaving or min(self.yield_at_m, self.keep_off_m) < math.inf or car.hindered_s:
             return
         if self.place is None:
             # A route can change at any time, so no vehicle sleeps for long.
@@ -369,6 +377,7 @@ class Driver:
             if place is not None:
                 place.drivers[self.car.name] = self
             self.place, self.riding = place, place is not None and place.lamps
+            self.keep_off_m = math.inf
 
     def _give_up(self) -> None:
         if self.applicant is not None:

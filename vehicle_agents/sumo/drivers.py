@@ -11,6 +11,7 @@ from vehicle_agents.sumo.car import Car
 from vehicle_agents.sumo.course import Roads
 from vehicle_agents.sumo.driver import Approaches, Driver, Stall
 from vehicle_agents.sumo.jams import Jam, find_jams
+from vehicle_agents.sumo.overhangs import Overhangs
 from vehicle_agents.sumo.queues import negotiate
 from vehicle_agents.sumo.radio import Radio
 from vehicle_agents.sumo.riding import Riding
@@ -56,6 +57,8 @@ class Drivers:
         keep_back_m = {key: m for place in self._places for key, m in place.keep_back_m.items()}
         self._roads = Roads(api, ways, keep_back_m)
         self._is_connected = is_connected
+        overhangs = (Overhangs(api, place, self._cars) for place in self._places if slots)
+        self._overhangs = [each for each in overhangs if each.lanes]
         self._ridings = [
             Riding(api, place, wayside, self._drivers)
             for place in self._places
@@ -89,6 +92,8 @@ class Drivers:
         awake = [driver for driver in self._drivers.values() if driver.is_due(now_s)]
         for driver in awake:
             driver.observe(now_s)
+        for overhangs in self._overhangs:
+            overhangs.mark()
         for riding in self._ridings:
             riding.choose(now_s)
         for place in self._places:

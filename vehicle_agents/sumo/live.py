@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rsu.errors import InputError, RunError
@@ -10,9 +10,9 @@ from rsu.logs.recorder import LogWriter
 from rsu.mqtt.endpoint import Endpoint
 from rsu.mqtt.link import Link
 from rsu.protocol import Message, PayloadError, encode
-from rsu.protocol.codec import decode_aspects
-from rsu.protocol.lights import Aspects, Detection
-from rsu.protocol.topics import detection_topic, heads_topic
+from rsu.protocol.codec import decode_aspects, decode_held
+from rsu.protocol.lights import Aspects, Detection, Holding
+from rsu.protocol.topics import detection_topic, heads_topic, held_topic
 from rsu.safety import SafetyChecker
 from rsu.scheduling import Policy
 from rsu.settings import Settings
@@ -38,6 +38,7 @@ class _Broker:
         self._heard: list[Message] = []
         self._unanswered_since_ms: int | None = None
         self._aspects = Aspects(0)
+        self.holds: Sequence[Holding] = ()
         self._unlit_since_ms: int | None = None
 
     def send(self, messages: Iterable[Message], now_ms: int) -> None:
@@ -70,11 +71,18 @@ class _Broker:
 
     async def listen(self, until_ms: int) -> None:
         while (message := await self.session.receive(until_ms)) or self.session.now_ms() < until_ms:
-            if message and message.topic == heads_topic(self.session.channel.intersection):
+            if message is not None:
                 with contextlib.suppress(PayloadError):
-                    self._aspects, self._unlit_since_ms = decode_aspects(message.payload), None
-            elif message is not None:
-                self._heard.append(message)
+                    self._take(message)
+
+    def _take(self, message: Message) -> None:
+        name = self.session.channel.intersection
+        if message.topic == heads_topic(name):
+            self._aspects, self._unlit_since_ms = decode_aspects(message.payload), None
+        elif message.topic == held_topic(name):
+            self.holds = decode_held(message.payload).holds
+        else:
+            self._heard.append(message)
 
 
 async def run_live(
@@ -90,7 +98,8 @@ async def run_live(
     async with contextlib.AsyncExitStack() as stack:
         for site in study.sites:
             name = site.junction.name
-            topics = open_channel_topics(name) + [heads_topic(name)] * study.has_lamps(site)
+            topics = open_channel_topics(name)
+            topics += [heads_topic(name), held_topic(name)] * study.has_lamps(site)
             session = await stack.enter_async_context(
                 open_session(endpoint, name, topics, policy=policy, layout=site.layout)
             )

@@ -5,7 +5,7 @@ back from SSEMs, and sends its CAMs. Lamps show what the SPATEMs say.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from rsu.gateway.options import Options
 from rsu.gateway.roadside import Roadside
 from rsu.logs.recorder import Recorder
 from rsu.protocol import Allocation, Message, Report, allocation_topic, decode_report, encode
-from rsu.protocol.lights import Aspects, Detection, Green
+from rsu.protocol.lights import Aspects, Detection, Green, Holding
 from rsu.protocol.messages import VERSION
 from rsu.protocol.topics import detection_topic
 from rsu.signals import Controller
@@ -73,6 +73,8 @@ class OnBoard:
         self._by_number: dict[int, _Station] = {}
         self._heard: list[Message] = []
         self._aspects = Aspects(0)
+        # Its vehicles learn that ground is held only by asking.
+        self.holds: Sequence[Holding] = ()
 
     def send(self, messages: Iterable[Message], now_ms: int) -> None:
         self._pass_time(now_ms)

@@ -1,12 +1,13 @@
 """When a connected vehicle goes by the lamps like anybody else, and what comes of all who do.
 
-It cannot keep a slot behind a vehicle that will stop at red, and it needs none at green. Then it
-rides: it takes back its report, and SUMO's own driver has it. Once nobody is in its way and its
-lamp has turned, it may report again.
+It cannot keep a slot behind a vehicle that will stop at red, it needs none at green, and it gets
+none while another lane's green holds its ground. Then it rides: it takes back its report, and
+SUMO's own driver has it. Once all that is over, it may report again.
 """
 
 from typing import Any
 
+from rsu.heads import Heads
 from rsu.sumo.junctions import topic_name
 from rsu.sumo.passers import Passer, Walker
 from rsu.sumo.wayside import Wayside
@@ -16,7 +17,9 @@ from vehicle_agents.sumo.driver import Approaches, Driver
 from vehicle_agents.sumo.motion import stopping_m
 
 _RIDER = "honest"
-_SPARE_M = 0.5
+# It asks for a slot only with this much road to spare, beyond what it needs to stop. A grant from
+# further off would stand in the way of a driver whom the detectors have yet to see.
+_LEAST_SPARE_M, _MOST_SPARE_M = 0.5, 50.0
 
 
 class Riding:
@@ -26,6 +29,13 @@ class Riding:
         self, api: Any, place: Approaches, wayside: Wayside, drivers: dict[str, Driver]
     ) -> None:
         self._api, self._place, self._drivers = api, place, drivers
+        self._wayside = wayside
+        heads = Heads(place.radio.site.layout)
+        lanes = {name: movement.lane for name, movement in heads.layout.movements.items()}
+        self._shuts = {
+            head: set() if heads.is_walk(head) else {lanes[name] for name in heads.shuts[head]}
+            for head in heads.names
+        }
         self._signals = set(place.radio.site.junction.signals.values())
         bystanders = Bystanders(api, place.radio.site, wayside.passers, self._by_lamp)
         place.lamps, place.lookout.others = wayside.passers.watches_vehicles, bystanders.danger_m
@@ -39,18 +49,21 @@ class Riding:
         drivers = (d for d in self._place.drivers.values() if d.wake_s <= now_s)
         for driver in sorted(drivers, key=lambda d: d.line_m - d.car.odometer_m):
             car, applicant = driver.car, driver.applicant
-            ahead_m = driver.line_m - car.odometer_m
-            if applicant is None:
-                can_stop = stopping_m(car.speed, 0.9 * car.decel) + _SPARE_M < ahead_m
-                driver.riding = not can_stop or self._follows(driver) or self._has_green(driver)
-            elif applicant.crossing.start_s is not None:
+            spare_m = driver.line_m - car.odometer_m - stopping_m(car.speed, 0.9 * car.decel)
+            if applicant is not None and applicant.crossing.start_s is not None:
                 if applicant.crossing.can_stop and self._follows(driver):
                     driver.ride()
-            elif self._follows(driver) or self._has_green(driver):
+            elif driver.riding and not _LEAST_SPARE_M < spare_m < _MOST_SPARE_M:
+                continue
+            elif self._is_shut_out(driver) or self._follows(driver) or self._has_green(driver):
                 driver.ride()
-            elif applicant.told_to_wait:
-                # The wait will probably end with a green, which a run-up would waste.
-                applicant.crossing.choose_hold(driver.line_m, 0.0)
+            else:
+                driver.riding = False
+
+    def _is_shut_out(self, driver: Driver) -> bool:
+        """Whether a green whose end is not yet known leaves its lane no slot."""
+        entry, shuts = driver.entry, self._shuts
+        return entry is not None and any(entry.name in shuts[h] for h in self._wayside.open_heads)
 
     def _by_lamp(self, name: str) -> bool:
         return name not in self._drivers or self._drivers[name].applicant is None

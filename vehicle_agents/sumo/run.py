@@ -4,7 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -107,13 +107,13 @@ class Drive:
         self._locked = False
         self._observer = study.observer(engine.api, study.signalised)
         api, junctions = engine.api, [radio.site.junction for radio in radios]
+        is_connected, lights = cache(partial(study.is_connected, seed=seed)), study.connected < 1
         self._display = Display(api, junctions, study.wired)
         self._waysides = {
-            j.id: Wayside(api, j, study.approaches[j.id], self._display, wires[j.id])
+            j.id: Wayside(api, j, study.approaches[j.id], self._display, wires[j.id], is_connected)
             for j in junctions
             if j.id in wires
         }
-        is_connected, lights = partial(study.is_connected, seed=seed), study.connected < 1
         self._drivers = Drivers(
             api,
             radios,
