@@ -1,7 +1,8 @@
 """Who needs which head: those whom detectors see, less those who have a slot.
 
-A detector need not say which vehicle is connected. But none can use a slot from behind one that waits for a
-green, so a lane's slots are taken for those of its first vehicles. Times are on the unit's clock.
+A detector need not say which vehicle is connected. But none can use a slot from behind one that
+waits for a green, so a lane's slots are taken for those of its first vehicles. Times are on the
+unit's clock.
 """
 
 from dataclasses import dataclass, field
