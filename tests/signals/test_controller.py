@@ -155,8 +155,10 @@ def test_ground_stays_occupied_while_somebody_stands_on_it_and_across_a_restart(
     street.controllers = [street.start_controller()]
     for _ in range(20):
         assert ask(street, "car", "east-straight")["reason"] == "closed"
+    street.run(20)
+    assert street.controllers[0].occupied == ("north",)
     street.extra = []
-    street.run(3)
+    street.run(1)
     assert ask(street, "car", "east-straight")["status"] == "granted"
 
 
