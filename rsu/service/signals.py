@@ -65,6 +65,7 @@ async def run_signals(
                 leave_ms = now_ms() + _PARTING_MS
                 if controller is not None:
                     controller.stop()
+                    on_note("stopping, once the greens have ended and the junction is clear")
             if controller is None:
                 continue
             answers = [] if message is None else controller.receive(message, now_ms())

@@ -25,6 +25,7 @@ MAX_NAMES_BYTES = 3000
 
 _IDLE_MS = 900
 _STUCK_MS = 60_000
+_REFUSALS_MS = 10_000
 _STAND_BY_MS = 2000
 _LONG_AGO = -(2**62)
 
@@ -67,7 +68,7 @@ class Controller:
         self._digest = layout.digest()
         self._now_ms = self._stepped_ms = self._polled_ms = self._shown_ms = _LONG_AGO
         self._began_ms: int | None = None
-        self._resume_ms = _LONG_AGO
+        self._resume_ms = self._refused_ms = _LONG_AGO
         self._wrong_layout = self._stopping = self._wanted = False
         self._notes: deque[str] = deque(maxlen=64)
         self._noted: dict[str, str] = {}
@@ -102,7 +103,7 @@ class Controller:
             elif topic.kind == "detection" and not message.retain:
                 return self.detect(topic.vehicle, decode_detection(message.payload), now_ms)
         except PayloadError as error:
-            self._refuse(topic.kind, error)
+            self._refuse(topic.kind, topic.vehicle, error)
         return []
 
     def detect(self, detector: str, detection: Detection, now_ms: int) -> list[Message]:
@@ -111,7 +112,7 @@ class Controller:
         try:
             self._detectors.hear(detector, detection, now_ms)
         except PayloadError as error:
-            self._refuse("detection", error)
+            self._refuse("detection", detector, error)
         return self._step(now_ms) if now_ms >= self._stepped_ms + STEP_MS * 2 // 3 else []
 
     def advance(self, now_ms: int) -> list[Message]:
@@ -153,8 +154,12 @@ class Controller:
             if text or all_well:
                 self._notes.append(text or all_well)
 
-    def _refuse(self, kind: str, error: PayloadError) -> None:
-        self._note(f"bad {kind}", f"a message on `{kind}` was refused: {error.detail}")
+    def _refuse(self, kind: str, sender: str, error: PayloadError) -> None:
+        """One note in a while, however many senders take turns at being wrong."""
+        if self._now_ms >= self._refused_ms + _REFUSALS_MS:
+            self._refused_ms = self._now_ms
+            topic = f"{kind}/{sender[:128]}" if sender else kind
+            self._notes.append(f"a message on `{topic}` was refused: {error.detail}")
 
     def _hear_status(self, message: Message) -> None:
         if (status := online_status(message)) is not None:

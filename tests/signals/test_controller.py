@@ -12,7 +12,7 @@ from rsu.files import load_layout
 from rsu.heads import Heads
 from rsu.layout import FOUR_WAY, Movement
 from rsu.protocol import encode
-from rsu.protocol.lights import Detection, Held, Holding, Queue
+from rsu.protocol.lights import Detection, Held, Holding, Queue, Seen
 from rsu.signals import Controller, Lamps, Timing
 from rsu.signals.greens import Greens
 from tests.core.lit import STREET, ZONED
@@ -349,6 +349,39 @@ def test_a_bad_message_changes_nothing_and_gets_one_note(topic, payload, cause):
         street.run(2)
     (note,) = street.notes
     assert cause in note and street.unit.counts["holds"] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_well_formed_nonsense_makes_it_raise(seed):
+    rng, controller, now = random.Random(seed), Controller(STREET, "x"), T0
+    heads, lanes = controller.heads.names, [*controller.heads.of_lane]
+
+    def time():
+        return rng.choice([now + rng.randrange(-9000, 9000)] * 9 + [-(2**62), 0, 2**62])
+
+    def some(names):
+        return rng.sample(list(names), rng.randrange(3))
+
+    for _ in range(300):
+        now += rng.choice([0, 300, 300, 2500])
+        seen = [
+            Seen(lane, rng.choice([-1000, -1, 0, 9, 1000]), rng.choice([0, 8, 100]))
+            for lane in some(lanes)
+        ]
+        for said in controller.detect("d", Detection(seen, some(lanes), some(lanes)), now):
+            if "seq" in (poll := msgpack.unpackb(said.payload)):
+                holds = [
+                    Holding(h, time(), time(), time(), rng.random() < 0.5) for h in some(heads)
+                ]
+                queues = {
+                    lane: Queue((time(),), 10**18, rng.random() < 0.5)
+                    for lane in some([*lanes, "?"])
+                }
+                held = Held(
+                    now, poll["seq"], poll["probe"], holds, some(heads), some(heads), queues
+                )
+                controller.receive(Message("v2i/x/held", encode(held)), now)
+    assert controller.aspects.now > T0
 
 
 def test_limits_are_stated():
