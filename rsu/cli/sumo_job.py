@@ -92,6 +92,9 @@ class Job:
                 flags = shlex.join(["--intersection", intersection, "--layout", str(path)])
                 tell = say if layout_only and not self.as_json else note
                 tell(f"To serve the layout: rsu serve --broker URL {flags}")
+            for site in filter(study.has_lamps, study.sites if layouts else ()):
+                flags = shlex.join(["--intersection", site.junction.name])
+                tell(f"To run its lights: rsu signals --broker URL {flags}")
 
     @property
     def _trouble(self) -> Trouble:
@@ -208,6 +211,8 @@ class Job:
         for site in study.sites:
             if len(names := list(site.junction.signals)) > 1:
                 note(f"Junctions {', '.join(map(repr, names))} are run as one")
+            if study.connected == 1 and study.has_lights(site):
+                note(f"Junction {site.junction.id!r} has lights too: its traffic brushes the kerbs")
         for name, cause in study.kept.items():
             note(f"Junction {name!r} keeps its signal: it {cause}")
         return study if self.intersection is None else study.named(self.intersection)

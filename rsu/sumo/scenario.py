@@ -40,6 +40,14 @@ class Scenario:
             _, root = next(ET.iterparse(file, ("start",)))
         return float(root.get("limitTurnSpeed", 0)) > 0
 
+    @property
+    def has_people(self) -> bool:
+        for path in (*self.routes, *self.additional):
+            with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+                if any(b"<person" in line for line in file):
+                    return True
+        return False
+
     def rebuilt(self, net: Path, *options: object) -> "Scenario":
         """The same demand on this network after `netconvert` with `options`, saved as `net`."""
         run_tool("netconvert", "-s", self.net, "-o", net, *options)

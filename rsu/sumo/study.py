@@ -29,8 +29,9 @@ class Study:
     why each junction that keeps its signal does so. With `turns_limited`, both networks were given
     turning speeds.
 
-    Unless the share of `connected` vehicles is 1, vehicles have lamps, and detectors on the
-    `approaches` of each junction, by its id. People have lamps wherever there are crossings.
+    `approaches` has the detectors' lanes at each junction where vehicles have lamps, by its id.
+    That is everywhere unless all are `connected`. Then it is where they would have to stop for each
+    person at a kerb, since queues leave sooner by a green. People have lamps at every crossing.
     `wired` are the signals that show either.
     """
 
@@ -46,7 +47,11 @@ class Study:
     approaches: Mapping[str, Mapping[str, tuple[Stretch, float]]] = field(default_factory=dict)
 
     def has_lamps(self, site: Site) -> bool:
-        return self.connected < 1 or bool(site.junction.crosswalks)
+        return self.has_lights(site) or bool(site.junction.crosswalks)
+
+    def has_lights(self, site: Site) -> bool:
+        """For vehicles."""
+        return site.junction.id in self.approaches
 
     def is_connected(self, name: str, seed: int) -> bool:
         """The lot goes by name, so a rival's run can pick out the same drivers, and one who is
@@ -128,12 +133,11 @@ def prepare(
     if not wiring:
         return study
     wired = [streets.signal(name) for name in sorted({str(streets.signals[n]) for n in members})]
-    return replace(
-        study,
-        sites=[with_heads(s, wired) if study.has_lamps(s) else s for s in sites],
-        wired=wired,
-        approaches={j.id: streets.approaches(j, RANGE_M) if lights else {} for j in junctions},
-    )
+    people = scenario.has_people
+    lit = (site.junction for site in sites if lights or (people and site.crowds_kerbs))
+    study = replace(study, approaches={j.id: streets.approaches(j, RANGE_M) for j in lit})
+    sites = [with_heads(site, wired) if study.has_lamps(site) else site for site in sites]
+    return replace(study, sites=sites, wired=wired)
 
 
 def _drivable(

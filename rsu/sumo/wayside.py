@@ -1,4 +1,4 @@
-"""A junction's detectors, push buttons and lamps. They tell who is connected, but no name or route."""
+"""A junction's detectors, push buttons and lamps. They tell who is connected, and no route."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol

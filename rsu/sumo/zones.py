@@ -101,6 +101,11 @@ class Site:
     def file_stem(self) -> str:
         return topic_name(re.sub(r"[^\w.~-]", "#", self.junction.name))
 
+    @property
+    def crowds_kerbs(self) -> bool:
+        """Whether everyday traffic, and not only a large vehicle, sweeps where people wait."""
+        return any(p.brushed for name, p in self.passages.items() if not name.endswith(LARGE))
+
     def passage(self, way: Way, length_m: float, width_m: float) -> Passage | None:
         """None for a large vehicle that the scenario's types did not foretell."""
         return self.passages.get(way.name + LARGE * _is_large(length_m, width_m))

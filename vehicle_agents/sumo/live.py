@@ -27,7 +27,7 @@ from vehicle_agents.sumo.run import Drive, Options, check_settings
 # Vehicles wait at the line while a unit is away. After this long the run ends.
 SILENCE_MS = 60_000
 # Lights that have said nothing at all by then were never started.
-_NO_LIGHTS_MS = 10_000
+_NO_LIGHTS_MS = 15_000
 
 
 class _Broker:
@@ -80,7 +80,7 @@ class _Broker:
         if message.topic == heads_topic(name):
             self._aspects, self._unlit_since_ms = decode_aspects(message.payload), None
         elif message.topic == held_topic(name):
-            self.holds = decode_held(message.payload).holds
+            self.holds, self._unlit_since_ms = decode_held(message.payload).holds, None
         else:
             self._heard.append(message)
 

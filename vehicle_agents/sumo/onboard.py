@@ -64,7 +64,7 @@ class OnBoard:
             site.junction.name,
             self._mapped.lanes,
             "planned",
-            detections="seen" if study.connected < 1 else "off",
+            detections="seen" if study.has_lights(site) else "off",
             broadcast=("etsi",) if self._lamps else (),
         )
         self._roadside: Roadside | None = None

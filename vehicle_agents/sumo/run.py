@@ -107,10 +107,12 @@ class Drive:
         self._locked = False
         self._observer = study.observer(engine.api, study.signalised)
         api, junctions = engine.api, [radio.site.junction for radio in radios]
-        is_connected, lights = cache(partial(study.is_connected, seed=seed)), study.connected < 1
+        is_connected = cache(partial(study.is_connected, seed=seed))
         self._display = Display(api, junctions, study.wired)
         self._waysides = {
-            j.id: Wayside(api, j, study.approaches[j.id], self._display, wires[j.id], is_connected)
+            j.id: Wayside(
+                api, j, study.approaches.get(j.id, {}), self._display, wires[j.id], is_connected
+            )
             for j in junctions
             if j.id in wires
         }
@@ -126,7 +128,13 @@ class Drive:
             senses=options.senses,
         )
         self._referees = [
-            Referee(api, r.site.junction, r.grants, lights=lights, is_connected=is_connected)
+            Referee(
+                api,
+                r.site.junction,
+                r.grants,
+                lights=study.has_lights(r.site),
+                is_connected=is_connected,
+            )
             for r in radios
         ]
 
