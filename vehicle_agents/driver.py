@@ -43,7 +43,7 @@ class Driver:
     """Send whatever a method returns, and call `advance` at `wake_at_ms`. Times are the fleet's.
 
     `outcome` is set once the trip has one, and `passage` as it enters on a slot. While its
-    movement is closed, it asks every `retry_ms`, and for an answer at once if it `insists`.
+    movement is closed, it asks every `retry_ms`.
     """
 
     def __init__(self, vehicle: Vehicle, conduct: Conduct, now_ms: int) -> None:
@@ -52,7 +52,7 @@ class Driver:
         self.outcome: Outcome | None = None
         self.passage: Passage | None = None
         self.wake_at_ms: int | None = None
-        self.retry_ms, self.insists = RESEND_MS, False
+        self.retry_ms = RESEND_MS
         vehicle.hold_ms, vehicle.emergency = conduct.hold_ms, conduct.emergency
         shift_ms = self._own(now_ms) - now_ms
         self._wish = vehicle.trip = moved(self.trip, shift_ms) if shift_ms else self.trip
@@ -162,7 +162,7 @@ class Driver:
         self.stage, self._held, self._act_ms = "asking", None, None
         return self._ask_again(own_ms)
 
-    def _ask_again(self, own_ms: int, wait_ms: int = 0, *, at_once: bool = False) -> list[Message]:
+    def _ask_again(self, own_ms: int, wait_ms: int = 0) -> list[Message]:
         wish, clock = self._wish, self.conduct.clock
         if clock is not None:
             wait_ms = max(wait_ms, clock.lead_ms) + clock.round_trip_ms
@@ -170,11 +170,11 @@ class Driver:
             earliest_ms=max(wish.earliest_ms, own_ms + wait_ms),
             desired_ms=max(wish.desired_ms, own_ms + wait_ms),
         )
-        return self.vehicle.ask(own_ms, later, decide_by_ms=own_ms if at_once else None)
+        return self.vehicle.ask(own_ms, later)
 
     def _act(self, own_ms: int, now_ms: int) -> list[Message]:
         if self.stage == "asking":
-            return self._ask_again(own_ms, at_once=self.insists)
+            return self._ask_again(own_ms)
         assert self._held is not None
         conduct, grant = self.conduct, self._held[0]
         crossing_ms = (grant.end or 0) - (grant.start or 0) - grant.hold_ms

@@ -31,9 +31,6 @@ NO_GREEN = "no_green"
 _ASKING_WITH_GREENS, _ASKING_WITH_WALKS = 8, 32
 # One that has no hope of a slot asks just often enough to keep its place in the lane.
 _KEEP_PLACE_MS = 6000
-# Walks do not yield to so few, and a policy that rolls would keep them pending until the next walk
-# shuts them out again. So they insist on an answer.
-_SHORT_QUEUE = 4
 # By then the lights have gone to red, and hold nothing.
 _REST_AFTER_MS = 60_000
 _IN_RANGE_MS = round(1000 * RANGE_M / APPROACH_MPS)
@@ -197,8 +194,6 @@ class MixedFleet(Fleet):
             if (driver := self._drivers.get(user.trip.vehicle)) is None:
                 return
             if driver.told_to_wait:
-                short = len(self._street.lanes[lane]) <= _SHORT_QUEUE
-                driver.insists = short and user.due_ms <= now_ms
                 driver.ask_within(wait_ms, now_ms)
                 self._timers.set(user.trip.vehicle, driver.wake_at_ms)
                 return

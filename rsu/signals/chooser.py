@@ -23,6 +23,8 @@ _NEVER = -(2**62)
 # People let this many connected vehicles of a lane wait, and give each further one this long.
 _USUAL_WAITING, _FOR_EACH_WAITING_MS = 2, 4000
 _BACKLOG = 6
+# They wait for even a single one, once its lane has had no slot for this share of its longest wait.
+_PATIENCE = 0.2
 
 
 class Chooser:
@@ -37,6 +39,16 @@ class Chooser:
                 b for b in heads.names if not heads.shuts[a].isdisjoint(heads.movements[b])
             )
             for a in heads.names
+        }
+        # By head: since when connected vehicles have waited, and none of them has had a slot.
+        self._unserved_ms: dict[str, int] = {}
+
+    def follow(self, held: Held) -> None:
+        self._unserved_ms = {
+            head: self._unserved_ms.get(head, held.now)
+            for lane, queue in held.lanes.items()
+            if (head := self._of_lane.get(lane)) is not None and head not in held.closed
+            if queue.waiting and not queue.slots
         }
 
     def choose(self, needs: dict[str, Need], held: Held, now_ms: int, lead_ms: int) -> list[Wish]:
@@ -148,12 +160,15 @@ class Chooser:
             for lane, queue in held.lanes.items()
             if (head := self._of_lane.get(lane)) not in needs
         }
+        long_ago_ms = now_ms - _PATIENCE * self._timing.max_wait_ms
+        starved = any(ms < long_ago_ms and h not in needs for h, ms in self._unserved_ms.items())
         for head in greens.walks.intersection(names):
             most = max((unseen.get(other, 0) for other in self._shuts[head]), default=0)
             since_ms = needs[head].since_ms or now_ms
             yield_ms = _FOR_EACH_WAITING_MS * (most - _USUAL_WAITING)
             latest_ms = since_ms + round(_AIM * self._timing.max_walk_wait_ms)
-            times_ms.append(min(max(since_ms, greens.free_ms[head]) + yield_ms, latest_ms))
+            own_ms = max(since_ms, greens.free_ms[head]) + yield_ms
+            times_ms.append(latest_ms if starved else min(own_ms, latest_ms))
         return min(times_ms, default=_NEVER)
 
     def _plan(

@@ -194,6 +194,7 @@ class Controller:
                 )
             self._occupied.inherit(held.occupied, held.now)
         greens.follow(held, polls.cutting)
+        self._chooser.follow(held)
         return self._show(now_ms) if self._light(now_ms) else []
 
     def _light(self, now_ms: int) -> bool:

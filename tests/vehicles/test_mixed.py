@@ -270,3 +270,8 @@ def test_people_wait_under_a_minute_behind_more_vehicles_than_can_cross():
     assert results.flows.by_kind["pedestrian"].longest_delay_s < 60
     polls = [msgpack.unpackb(m.payload) for _, m in heard if m.topic.endswith("/hold")]
     assert polls and not any("occupied" in poll for poll in polls)  # Nobody walks too slowly.
+
+
+def test_a_steady_crowd_leaves_a_gap_for_a_lone_vehicle():
+    results, _, _ = run(1, people=3000, count=12, rate=120, settings={"policy": "rolling"})
+    assert results.served == 12 and results.flows.vehicles.longest_delay_s < 40
