@@ -162,7 +162,7 @@ class Driver:
         self.stage, self._held, self._act_ms = "asking", None, None
         return self._ask_again(own_ms)
 
-    def _ask_again(self, own_ms: int, wait_ms: int = 0) -> list[Message]:
+    def _ask_again(self, own_ms: int, wait_ms: int = 0, *, at_once: bool = False) -> list[Message]:
         wish, clock = self._wish, self.conduct.clock
         if clock is not None:
             wait_ms = max(wait_ms, clock.lead_ms) + clock.round_trip_ms
@@ -170,7 +170,7 @@ class Driver:
             earliest_ms=max(wish.earliest_ms, own_ms + wait_ms),
             desired_ms=max(wish.desired_ms, own_ms + wait_ms),
         )
-        return self.vehicle.ask(own_ms, later)
+        return self.vehicle.ask(own_ms, later, decide_by_ms=own_ms if at_once else None)
 
     def _act(self, own_ms: int, now_ms: int) -> list[Message]:
         if self.stage == "asking":
