@@ -153,7 +153,8 @@ def command(**flags: Any) -> None:
     """Drive a SUMO scenario by slots, until every vehicle has arrived.
 
     With no SUMOCFG: a four-arm junction. With --broker: in real time, against a separate
-    `rsu serve`. Exit status 1 means a collision, a teleport or an entry without a grant.
+    `rsu serve`. Exit status 1 means a collision, a teleport, or an entry without a grant or
+    against a green or walk.
     """
     need_sumo()
     from rsu.cli.sumo_job import Job

@@ -248,6 +248,7 @@ class Job:
         title = self.sumocfg.name if self.sumocfg else "four-arm junction"
         seeds, runs, sites = list(series.runs), list(series.runs.values()), series.study.sites
         total, comparison, plot = pooled(runs), None, None
+        part = f", {self.connected:.0%} connected" * (self.connected < 1)
         # A line from none to all would suggest what lies between.
         curve = shares if shares.keys() - {0, 1} else {}
         further = {share: pooled(shares[share]) for share in set(self._shares) - {self.connected}}
@@ -274,7 +275,9 @@ class Job:
             comparison, rivals = series.against_rivals(shares[0])
             name = Path("compare.png")
             plot = self.plot or (self.out / name if self.out else unused(name)[0])
-            plot_delays(title, {control: runs, **rivals}, plot, curve, comparison.best_signal)
+            plot_delays(
+                title, {control + part: runs, **rivals}, plot, curve, comparison.best_signal
+            )
             result["shares"] = [{"connected": s, **asdict(pooled(r))} for s, r in shares.items()]
             result |= asdict(comparison) | {"plot": str(plot)}
         if self.out is not None:
@@ -284,7 +287,8 @@ class Job:
             print_json(result)
         else:
             which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
-            say(f"{title}: {len(sites)} junction{'s' * (len(sites) > 1)} controlled, {which}")
+            count = f"{len(sites)} junction{'s' * (len(sites) > 1)}"
+            say(f"{title}: {count} controlled, {which}{part}")
             print_run(control, total, comparison, {s: pooled(r) for s, r in curve.items()})
             for what, path in (("The plot is", plot), ("The files are in", self.out)):
                 if path is not None:
