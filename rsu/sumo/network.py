@@ -15,8 +15,9 @@ ROAD_MPS = 13.89
 _LANE_M, _SIDEWALK_M, _CORNER_M = 3.2, 2.0, 4.0
 _VAN_M, _WIDEST_CORNER_M = 6.0, 15.0
 _CROWD_PER_HOUR = 1000
-# With netconvert's 4 m for both, people wait where the flank of a car that turns would hit them.
-_WALKED_CORNER_M, _CROSSING_M = 8.0, 2.5
+# With netconvert's corners and crossings, people wait where the flank of a car that turns would hit
+# them, and swing out into the road as they come.
+_WALKED_CORNER_M, _ONTO_KERB_M = 6.0, 0.4
 
 
 def write_xml(root: ET.Element, path: Path) -> Path:
@@ -49,22 +50,44 @@ def write_network(junction: FourArm, stem: Path, longest_m: float, people_per_ho
             counts = {f"from-{name}": arm.entries, f"to-{name}": junction.exits(name)}
             roads = [edge for edge, count in counts.items() if count]
             ET.SubElement(
-                links, "crossing", node=CENTRE, edges=" ".join(roads), width=str(_CROSSING_M)
+                links, "crossing", node=CENTRE, edges=" ".join(roads), width=str(sidewalk_m)
             )
     for link in junction.links:
         ends = {"from": f"from-{link.arm}", "to": f"to-{link.goal}"}
         lanes = entry_index(junction, link), link.goal_lane + bool(junction.crossings)
         ET.SubElement(links, "connection", ends, fromLane=str(lanes[0]), toLane=str(lanes[1]))
     net = stem.with_suffix(".net.xml")
-    run_tool(
-        "netconvert",
-        *("-n", write_xml(nodes, stem.with_suffix(".nod.xml"))),
-        *("-e", write_xml(edges, stem.with_suffix(".edg.xml"))),
-        *("-x", write_xml(links, stem.with_suffix(".con.xml"))),
-        *("-o", net, "--no-turnarounds", "--default.junctions.radius", corner_m),
-        *["--lefthand"] * junction.left_hand,
-    )
+
+    def convert() -> None:
+        run_tool(
+            "netconvert",
+            *("-n", write_xml(nodes, stem.with_suffix(".nod.xml"))),
+            *("-e", write_xml(edges, stem.with_suffix(".edg.xml"))),
+            *("-x", write_xml(links, stem.with_suffix(".con.xml"))),
+            *("-o", net, "--no-turnarounds", "--default.junctions.radius", corner_m),
+            *["--lefthand"] * junction.left_hand,
+        )
+
+    convert()
+    if junction.crossings:
+        _lengthen_crossings(links, ET.parse(net).getroot())
+        convert()
     return net
+
+
+def _lengthen_crossings(links: ET.Element, net: ET.Element) -> None:
+    def point(text: str) -> complex:
+        return complex(*map(float, text.split(",")))
+
+    offset = point(net.findall("location")[0].attrib["netOffset"])
+    shapes = {
+        frozenset(edge.attrib["crossingEdges"].split()): edge[0].attrib["shape"].split()
+        for edge in net.findall("edge[@function='crossing']")
+    }
+    for crossing in links.findall("crossing"):
+        a, b = (point(end) - offset for end in shapes[frozenset(crossing.attrib["edges"].split())])
+        more = (b - a) / abs(b - a) * _ONTO_KERB_M
+        crossing.set("shape", " ".join(f"{p.real:.2f},{p.imag:.2f}" for p in (a - more, b + more)))
 
 
 def _edges(junction: FourArm, arm: str, sidewalk_m: float) -> list[ET.Element]:
