@@ -216,8 +216,11 @@ def test_fork_shares_nothing_that_changes():
         unit.receive(say(0, f"v{n}", 1, desired=9000, movement=names[n], decide_by=n)[1], 0)
     unit.receive(order(0, 1, action="revoke")[1], 0)
 
+    context = unit.book("x").context
+    fixed = {id(unit.policy), id(context.separation), id(context.heads)}
+
     def changeable(value, found):
-        if value is unit.policy or value is unit.book("x").context.separation or id(value) in found:
+        if id(value) in fixed or id(value) in found:
             return found
         inner = []
         if isinstance(value, dict | list | set):
