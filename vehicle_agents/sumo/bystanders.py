@@ -97,17 +97,21 @@ class Bystanders:
             if not other.by_lamp or other.entry == crossing.course.way.entry:
                 continue
             braking = min(0.0, self._api.vehicle.getAcceleration(other.name))
-            for zone in self._zones_with(crossing.passage, other):
-                waits = other.speed < _STANDING_MPS and other.past_m < zone.other_enters_m
-                if waits and not crossing.can_stop:
-                    continue  # It yields to a vehicle in the junction, so both would wait for ever.
+            # SUMO's drivers yield to one that entered before them, so both would wait for ever.
+            stands = other.speed < _STANDING_MPS and not crossing.can_stop
+            yields = stands or other.start_ms / 1000 > (crossing.start_s or math.inf)
+            for zone in self._zones_with(crossing.passage, other, beside=not yields):
+                if yields and other.past_m < zone.other_enters_m:
+                    continue
                 left_m = zone.other_leaves_m + other.length_m - other.past_m
                 leaves_s = time_over(left_m, other.speed, braking, 0.0)
                 if left_m > 0 and leaves_s + _GUARD_S > arrives_s(zone.enters_m):
                     yield zone.enters_m, other.name
 
-    def _zones_with(self, passage: Passage, other: Passer) -> list[Shared]:
-        """With its way, and with those beside it, since it may change lane at any time."""
+    def _zones_with(self, passage: Passage, other: Passer, *, beside: bool) -> list[Shared]:
+        """With its way, and perhaps with those `beside` it, into which it may change lane."""
+        if not beside and (own := self._site.passage(other.way, other.length_m, other.width_m)):
+            return passage.shared.get(own.name, [])
         if (key := (passage.name, other.way.name)) not in self._zones:
             edges = {stretch.edge for stretch in other.way.inside}
             self._zones[key] = [
