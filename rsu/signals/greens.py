@@ -11,11 +11,13 @@ from dataclasses import dataclass, field
 from rsu.heads import Heads
 from rsu.protocol.lights import Cut, Green, Held, Holding, Wish
 from rsu.protocol.messages import MAX_HOLD_MS
-from rsu.signals.timing import MAX_PROMISE_MS, MIN_RED_MS, WARM_UP_MS, Timing
+from rsu.signals.timing import MAX_PROMISE_MS, MIN_RED_MS, STEP_MS, WARM_UP_MS, Timing
 
 # A long green moves on to a new hold with this much left, which is what its users have to clear
 # the junction if the controller dies.
 _RENEW_MS = MAX_HOLD_MS // 2
+# An all-red grows by at most this many times its length.
+_STRETCH = 2
 
 
 @dataclass
@@ -136,6 +138,14 @@ class Greens:
             for rival in self.rivals[turn.head]:
                 free_ms[rival] = max(free_ms[rival], over_ms)
             free_ms[turn.head] = max(free_ms[turn.head], self._red_ms(turn) + MIN_RED_MS)
+
+    def stretch_all_red(self, turn: Turn, now_ms: int) -> None:
+        """For a user who is still inside. Traffic let in across it could lock the junction."""
+        if turn.ended:
+            most_ms = self.over_ms(turn) + _STRETCH * self.clear_ms[turn.head]
+            until_ms = min(now_ms + self._timing.lease_ms + 2 * STEP_MS, most_ms)
+            for rival in self.rivals[turn.head]:
+                self.free_ms[rival] = max(self.free_ms[rival], until_ms)
 
     def renewals(self, now_ms: int) -> list[tuple[Cut, Wish]]:
         """A hold cannot grow, so a long green closes it and books one that overlaps it."""

@@ -50,6 +50,9 @@ class Occupied:
             elif turn.ended and now_ms > greens.over_ms(turn):
                 del self._last[head]
         self.heads = tuple(sorted(occupied))
+        for head in self.heads:
+            if head not in greens.walks and any(map(view.inside.get, self._lanes[head])):
+                greens.stretch_all_red(self._last[head], now_ms)
 
     def _may_be_inside(self, turn: Turn, view: View, now_ms: int) -> bool:
         assert turn.until_ms is not None
