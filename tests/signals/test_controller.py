@@ -415,3 +415,23 @@ def test_a_lamp_is_not_misled_by_a_message_that_was_held_up():
         lamps.receive(told(1000), 0)
         lamps.receive(told(2000, **lease), 1000 + late_ms)
         assert lamps.colour("north", 1000 + late_ms) == colour
+
+
+@pytest.mark.parametrize(("inside", "all_reds"), [(False, 1), (True, 3)])
+def test_the_all_red_grows_within_a_limit_while_somebody_is_inside(inside, all_reds):
+    street = Street()
+    street.come("north", 30)
+    green(street, "north")
+    street.come("east", 5, 0)
+    street.extra = [{"lane": "north", "distance_m": -6, "speed_mps": 0}] * inside
+    green(street, "east")
+    red_ms = street.shown["east"][-1][0] - street.spans("north", "amber")[0][1]
+    assert red_ms == pytest.approx(all_reds * street.layout.all_red_ms, abs=400)
+
+
+def test_a_lone_vehicle_that_is_known_to_be_connected_calls_no_green():
+    street = Street()
+    street.extra = [{"lane": "north", "distance_m": 40, "speed_mps": 10, "connected": True}]
+    assert not street.run(8, lambda: street.colour("north") == "green")
+    del street.extra[0]["connected"]
+    green(street, "north")
