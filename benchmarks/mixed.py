@@ -123,6 +123,12 @@ def against_actuated(trial: Trial) -> None:
         trial.judge("the same for people's wait", ours.mean_wait_s, actuated.mean_wait_s, 1)
 
 
+def as_shipped(trial: Trial) -> None:
+    shipped = trial.signals(["as shipped"])["as shipped"]
+    trial.figures.show("    teleports", f"{shipped.teleports:,}")
+    trial.ours(1.0)
+
+
 def main() -> None:
     with Figures(__doc__) as figures, tempfile.TemporaryDirectory() as temporary:
         if find_spec("libsumo") is None:
@@ -139,7 +145,7 @@ def main() -> None:
             (data / "ingolstadt1" / "ingolstadt1.sumocfg", None, by_share),
             (game / "fokr_bs_demo.sumocfg", FOKR_S, against_actuated),
             (game / "fkk_in.sumocfg", None, against_actuated),
-            (data / "doerpfeld" / "all_modes.sumocfg", DOERPFELD_S, lambda trial: trial.ours(1.0)),
+            (data / "doerpfeld" / "all_modes.sumocfg", DOERPFELD_S, as_shipped),
         ):
             name = config.stem if config.parent == game else config.parent.name
             if not config.exists():
