@@ -38,6 +38,14 @@ function along(way, metres) {
   return stepped([x0, y0], [x1 - x0, y1 - y0], share);
 }
 
+// Whether its line lies well inside the junction, on another lane's way: it has no road of its own.
+function isWaitingLane(way, ways) {
+  const near = (point) => Math.hypot(...stepped(point, way.path[0], -1)) < 1.5;
+  const passes = ({ path, marks, length }) =>
+    path.some((point, i) => marks[i] > 2 * LANE_M && marks[i] < length - LANE_M && near(point));
+  return ways.some((other) => other.queue !== way.queue && passes(other));
+}
+
 // Ways that approach side by side. Each learns how far it is from the lane at the `kerb`.
 function roadsOf(ways, side) {
   const aside = (way, other) =>
@@ -106,9 +114,10 @@ class Roads {
     this.ways = all.filter((way) => !way.crossing);
     this.crossings = all.filter((way) => way.crossing);
     this.entries = [...Map.groupBy(this.ways, (way) => way.queue).values()];
-    const roads = roadsOf(this.ways, this.side);
+    for (const way of this.ways) way.inner = !junction.schematic && isWaitingLane(way, this.ways);
+    const roads = roadsOf(this.ways, this.side).filter((road) => road.some((way) => !way.inner));
     this.roads = this.oneResource ? [this.ways] : roads;
-    this.ends = endsOf(this.ways);
+    this.ends = endsOf(this.ways.filter((way) => !way.inner));
     this.lines = this.oneResource ? [] : laneLines(this.ends);
   }
 
@@ -122,7 +131,8 @@ class Roads {
     pen.fillStyle = colours.band;
     pen.fillRect(0, 0, width, height);
     pen.lineJoin = "round";
-    const whole = (way) => [along(way, -FAR_M), ...way.path, along(way, way.length + FAR_M)];
+    const far = (way) => along(way, way.inner ? 0 : -FAR_M);
+    const whole = (way) => [far(way), ...way.path, along(way, way.length + FAR_M)];
     for (const way of this.ways) line(pen, whole(way).map(screen), colours.road, LANE_M * scale);
     pen.beginPath();
     if (this.oneResource) {
