@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,9 @@ def main() -> None:
         most, runs = 30_000 if figures.quick else 1_000_000, []
         for messages in (most // 10, most):
             path = Path(folder) / f"{messages}.log"
-            _record(path, messages)
+            # Apart, since a child's peak memory counts that of the process that started it.
+            with ProcessPoolExecutor(1) as pool:
+                pool.submit(_record, path, messages).result()
             result, cpu_s, memory_mb = _replay(path)
             runs.append((cpu_s, memory_mb))
             figures.show(

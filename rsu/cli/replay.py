@@ -123,9 +123,8 @@ def _replay(
     if slots is not None:
         refuse_a_log(slots)
     replay = Replay(log, list(what_ifs.values()), policy=policy, selection=selection)
-    # A capture's intersections may each have a layout of their own.
-    layout = log.settings.layout if log.exact else None
-    tallies = {label: Tally(layout) for label in ("recorded", *what_ifs)}
+    # With no `flows`, which would make memory grow with the log. `rsu report` has those.
+    tallies = {label: Tally() for label in ("recorded", *what_ifs)}
     asked = any(what_if.changes for what_if in what_ifs.values())
     column = 1 if what_ifs and (asked or not log.has_answers) else 0
     with slots_file(slots) as write, progress("Bytes read", log.size_bytes) as update:

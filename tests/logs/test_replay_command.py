@@ -44,7 +44,7 @@ def test_a_replay_gives_the_results_and_slots_of_the_run(tmp_path):
     simulated = rsu_json("simulate", *flags, "--record", log, "--slots", first)
     result = rsu_json("replay", log, "--slots", second)
     assert (result["identical"], result["violations"], result["what_if"]) == (True, 0, {})
-    assert result["recorded"].items() <= simulated.items()
+    assert result["recorded"].items() <= (simulated | {"flows": None}).items()
     assert slot_rows(first) == slot_rows(second)
 
 
@@ -61,7 +61,7 @@ def test_what_ifs_stand_beside_the_recorded_run(run, tmp_path):
     result = rsu_json("replay", log, "--policy", "fcfs", "--compare", "--slots", slots)
     assert list(result["what_if"]) == ["fcfs", "mechanism", "serial", "vcg", "rolling"]
     assert result["what_if"]["mechanism"] == result["recorded"]
-    assert result["recorded"] == msgspec.json.decode(msgspec.json.encode(results))
+    assert result["recorded"] == msgspec.to_builtins(results) | {"flows": None}
     costs = [(int(row["start_ms"]) - int(row["desired_ms"])) ** 2 for row in slot_rows(slots)]
     cost = result["what_if"]["fcfs"]["mean_squared_deviation_s2"]
     assert cost == pytest.approx(sum(costs) / len(costs) / 1e6)
