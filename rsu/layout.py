@@ -12,6 +12,8 @@ from rsu.errors import InputError
 LAYOUT_VERSION = 1
 MAX_MOVEMENTS = 256
 MIN_SPEED_MPS = 1.0
+# Of the crossings in the layouts that we build. It sets the time that a walk takes to clear.
+WALKING_MPS = 1.2
 MAX_WALKING_MPS = 2.0
 
 Name = Annotated[str, Meta(min_length=1, max_length=128)]

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 from rsu.four_arm.arms import FourArm, Link, goal
 from rsu.four_arm.ground import MAX_LENGTH_M, shared_ground
 from rsu.four_arm.spec import FOUR_ARM, write_spec
-from rsu.layout import Head, Layout, Movement, Zone
+from rsu.layout import WALKING_MPS, Head, Layout, Movement, Zone
 
 OUTWARD = {"north": 1j, "east": 1 + 0j, "south": -1j, "west": -1 + 0j}
 # The sideways acceleration from which SUMO, too, works out turning speeds.
 TURN_MPS2 = 5.5
-WALKING_MPS = 1.2
 
 _LANE_M = 3.5
 _KERB_RADIUS_M = 5.0

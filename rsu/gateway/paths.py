@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from rsu.gateway.ground import Point
-from rsu.layout import Head, Layout, Movement, Zone
+from rsu.layout import WALKING_MPS, Head, Layout, Movement, Zone
 
 # How far outside the junction a crosswalk may lie across a lane.
 APRON_M = 10.0
@@ -29,7 +29,6 @@ _ACCELERATION_MPS2 = 1.0
 _U_TURN_REACH_M = 8.0
 # What is taken for the length of a path that the map does not draw.
 _UNDRAWN_M = 60.0
-_WALKING_MPS = 1.2
 
 
 class End(NamedTuple):
@@ -96,7 +95,7 @@ def layout_of(
             key: Movement(
                 way.lane,
                 path=max(way.paths, key=length_of),
-                speed_mps=_WALKING_MPS if way.crossing else speed_mps,
+                speed_mps=WALKING_MPS if way.crossing else speed_mps,
                 crossing=way.crossing,
             )
             for key, way in ways.items()

@@ -86,18 +86,18 @@ class Chooser:
             start_ms = now_ms + max(lead_ms, round(1000 * serve.start_s))
             # Where slots are being granted, ground that is not booked now may be gone.
             soon = start_ms <= now_ms + lead_ms + 2 * STEP_MS or bool(held.lanes)
-            free_ms = max(now_ms, self._behind_slots_ms(head, held))
+            behind_ms = self._behind_slots_ms(head, held)
+            free_ms = max(now_ms, behind_ms)
             if head in greens.walks and self._walks_ms(names, needs, held, now_ms) > free_ms:
                 continue
             if soon and self._rivals[head].isdisjoint(greens.running):
-                wishes.append(self._wish(head, start_ms, held, now_ms + lead_ms))
+                if start_ms <= behind_ms + 1:  # The unit knows the true gap.
+                    start_ms = max(now_ms + lead_ms, greens.free_ms[head])
+                wishes.append(self._wish(head, start_ms, held))
         return wishes
 
-    def _wish(self, head: str, start_ms: int, held: Held, soonest_ms: int) -> Wish:
-        greens = self._greens
-        if start_ms <= self._behind_slots_ms(head, held) + 1:
-            start_ms = max(soonest_ms, greens.free_ms[head])  # The unit knows the true gap.
-        if head not in greens.walks:
+    def _wish(self, head: str, start_ms: int, held: Held) -> Wish:
+        if head not in self._greens.walks:
             return Wish(head, start_ms, MAX_HOLD_MS, open=True)
         # Slots behind a walk keep the next crossing waiting, so there are none until it ends.
         # But a backlog needs all the time between walks, and must book it early.

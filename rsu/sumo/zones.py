@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rsu.layout import MAX_MOVEMENTS, Layout, Movement, Zone
+from rsu.layout import MAX_MOVEMENTS, WALKING_MPS, Layout, Movement, Zone
 from rsu.sumo.engine import Kind
 from rsu.sumo.footways import Points, on_kerbs, paved
 from rsu.sumo.junctions import (
@@ -41,7 +41,6 @@ _APRON_M = 8.0
 _ZONE_M = 5.0
 _BRAKING_MPS2 = 4.0
 _FOLLOW_SLACK_S = 0.03
-_WALKING_MPS = 1.2
 # A lane this narrow is a cycle track, and people stray this far onto one.
 _TRACK_M, _STRAY_M = 2.0, 1.5
 
@@ -164,7 +163,7 @@ def survey(junction: Junction, kinds: Sequence[Kind], margin_ms: int = DEFAULT_M
     crossings = {}
     for walk in junction.crosswalks:
         path, band = _path([walk], junction), _paved(walk, junction)
-        crossings[walk.name] = Movement(walk.name, (), path, _WALKING_MPS, crossing=True)
+        crossings[walk.name] = Movement(walk.name, (), path, WALKING_MPS, crossing=True)
         for name in ways:
             if met := [s for twin in twins[name] for s in _common_ground(sweeps[twin], band)]:
                 span = _outwards(min(s.enters_m for s in met), max(s.leaves_m for s in met))
